@@ -1,0 +1,5 @@
+//! The `coffer-server` program.
+
+fn main() -> std::process::ExitCode {
+    coffer_server::main()
+}

@@ -1,0 +1,5 @@
+//! The `coffer` program.
+
+fn main() -> std::process::ExitCode {
+    coffer_agent::main()
+}

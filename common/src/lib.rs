@@ -1,0 +1,6 @@
+//! What the agent and the server share: the stages of the chain, the protocol and the stores.
+
+pub mod cancel;
+pub mod compression;
+pub mod crypto;
+pub mod store;

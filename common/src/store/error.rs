@@ -1,0 +1,36 @@
+//! What a store call can fail with, sorted by what the caller should do next.
+
+use super::Key;
+
+/// A failed store call. Texts name the thing and the cause, and hold no secret.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// There is no such object.
+    #[error("{0} is missing")]
+    NotFound(Key),
+    /// The name is taken by other bytes.
+    #[error("{0} already exists")]
+    Exists(Key),
+    /// The object ends before the range that was asked for.
+    #[error("{0} is cut short")]
+    Short(Key),
+    /// The object is larger than its kind allows.
+    #[error("{0} is larger than such an object can be")]
+    TooLarge(Key),
+    /// The login was refused, or the account lacks the right.
+    #[error("{0}")]
+    Denied(String),
+    /// The disk or the quota is full.
+    #[error("{0}")]
+    Full(String),
+    /// A fault that may pass, so that trying again makes sense.
+    #[error("{0}")]
+    Transient(String),
+    /// Any other fault.
+    #[error("{0}")]
+    Failed(String),
+    /// A stop was asked for while the call waited.
+    #[error("interrupted")]
+    Interrupted,
+}

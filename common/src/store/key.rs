@@ -1,0 +1,161 @@
+//! Object names. A [`Key`] is checked when it is made, so it is always safe in a path or a URL.
+
+use std::fmt;
+
+/// The kinds of object in a repository.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Kind {
+    /// The one object that makes a place a repository.
+    Config,
+    /// The keyring, wrapped once for each password.
+    Keys,
+    /// Blocks of file contents or of trees.
+    Packs,
+    /// Which chunk is in which pack.
+    Index,
+    /// Snapshots, and the tombstones of revoked leases.
+    Snapshots,
+    /// Backups in progress (`ID`) and their heartbeats (`ID.N`).
+    Leases,
+    /// Marks on snapshots that must stay.
+    Holds,
+    /// The prune log, numbered from 1.
+    Prune,
+}
+
+impl Kind {
+    /// Every kind.
+    pub const ALL: [Self; 8] = [
+        Self::Config,
+        Self::Keys,
+        Self::Packs,
+        Self::Index,
+        Self::Snapshots,
+        Self::Leases,
+        Self::Holds,
+        Self::Prune,
+    ];
+
+    /// The kind's name in paths and routes.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Config => "config",
+            Self::Keys => "keys",
+            Self::Packs => "packs",
+            Self::Index => "index",
+            Self::Snapshots => "snapshots",
+            Self::Leases => "leases",
+            Self::Holds => "holds",
+            Self::Prune => "prune",
+        }
+    }
+
+    /// The kind that is called `name`.
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.as_str() == name)
+    }
+
+    /// Whether an object's name is the BLAKE3 hash of its bytes.
+    pub fn is_named_by_hash(self) -> bool {
+        matches!(self, Self::Packs | Self::Index)
+    }
+
+    /// The most bytes that an object of this kind may hold.
+    pub fn max_size(self) -> u64 {
+        match self {
+            Self::Config | Self::Keys | Self::Leases | Self::Holds => 64 << 10,
+            Self::Snapshots => 64 << 20,
+            Self::Packs | Self::Index | Self::Prune => 128 << 20,
+        }
+    }
+}
+
+/// The address of one object within a repository.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key {
+    kind: Kind,
+    name: String,
+}
+
+impl Key {
+    /// Checks `name` against the rule of its kind: 64 lower-case hex digits, with an optional `.NUMBER` for
+    /// leases; a number for the prune log; `config` for the config.
+    pub fn new(kind: Kind, name: &str) -> Option<Self> {
+        let valid = match (kind, name.split_once('.')) {
+            (Kind::Config, _) => name == "config",
+            (Kind::Prune, _) => is_number(name),
+            (Kind::Leases, Some((id, beat))) => is_id(id) && is_number(beat),
+            _ => is_id(name),
+        };
+        valid.then(|| Self { kind, name: name.to_owned() })
+    }
+
+    /// The repository's config.
+    pub fn config() -> Self {
+        Self { kind: Kind::Config, name: "config".to_owned() }
+    }
+
+    /// The object of a kind that is named by an id, which is every kind but the config and the prune log.
+    pub fn from_id(kind: Kind, id: &[u8; 32]) -> Self {
+        debug_assert!(!matches!(kind, Kind::Config | Kind::Prune));
+        Self { kind, name: hex::encode(id) }
+    }
+
+    /// Record `number` of the prune log.
+    pub fn prune_record(number: u64) -> Self {
+        Self { kind: Kind::Prune, name: number.to_string() }
+    }
+
+    /// Heartbeat `number` of a lease.
+    pub fn heartbeat(lease: &[u8; 32], number: u64) -> Self {
+        Self { kind: Kind::Leases, name: format!("{}.{number}", hex::encode(lease)) }
+    }
+
+    /// The object's kind.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The object's name within its kind.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+/// `config`, or `KIND/NAME`.
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.kind {
+            Kind::Config => f.write_str("config"),
+            kind => write!(f, "{}/{}", kind.as_str(), self.name),
+        }
+    }
+}
+
+fn is_id(name: &str) -> bool {
+    name.len() == 64 && name.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+}
+
+/// One spelling for each number, or two writers could both create "the same" log record.
+fn is_number(name: &str) -> bool {
+    name.parse::<u64>().is_ok_and(|number| number > 0 && number.to_string() == name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_well_formed_names_make_a_key() {
+        let id = "ab".repeat(32);
+        assert!(Key::new(Kind::Packs, &id).is_some());
+        assert!(Key::new(Kind::Leases, &format!("{id}.7")).is_some());
+        assert!(Key::new(Kind::Packs, &format!("{id}.7")).is_none());
+        assert!(Key::new(Kind::Prune, "12").is_some());
+        for kind in Kind::ALL {
+            for name in ["", "..", "a/b", "0", "01", "+1", &id.to_uppercase(), &format!("{id}./")] {
+                assert!(Key::new(kind, name).is_none(), "{kind:?} {name}");
+            }
+        }
+    }
+}

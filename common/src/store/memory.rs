@@ -1,0 +1,65 @@
+//! A store in memory, for tests of everything that stands on the contract.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::{Entry, Key, Kind, Store, StoreError};
+
+type Objects = BTreeMap<Key, (Bytes, SystemTime)>;
+
+/// Holds its objects until it is dropped. A clone is an independent copy.
+#[derive(Default)]
+pub struct MemoryStore(Mutex<Objects>);
+
+impl MemoryStore {
+    fn objects(&self) -> MutexGuard<'_, Objects> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Clone for MemoryStore {
+    fn clone(&self) -> Self {
+        Self(Mutex::new(self.objects().clone()))
+    }
+}
+
+impl Store for MemoryStore {
+    fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError> {
+        if body.len() as u64 > key.kind().max_size() {
+            return Err(StoreError::TooLarge(key.clone()));
+        }
+        let mut objects = self.objects();
+        // A copy, because the caller may want its buffer back.
+        let (stored, _) =
+            objects.entry(key.clone()).or_insert_with(|| (Bytes::copy_from_slice(&body), SystemTime::now()));
+        if *stored == body { Ok(()) } else { Err(StoreError::Exists(key.clone())) }
+    }
+
+    fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError> {
+        let objects = self.objects();
+        let (body, _) = objects.get(key).ok_or_else(|| StoreError::NotFound(key.clone()))?;
+        let range = range.map_or(0..body.len(), |range| range.start as usize..range.end as usize);
+        body.get(range).map(<[u8]>::to_vec).ok_or_else(|| StoreError::Short(key.clone()))
+    }
+
+    fn list(&self, kind: Kind) -> Result<Vec<Entry>, StoreError> {
+        let objects = self.objects();
+        let of_kind = objects.iter().filter(|(key, _)| key.kind() == kind);
+        Ok(of_kind
+            .map(|(key, (body, time))| Entry {
+                name: key.name().to_owned(),
+                size: body.len() as u64,
+                time: *time,
+            })
+            .collect())
+    }
+
+    fn delete(&self, key: &Key) -> Result<(), StoreError> {
+        self.objects().remove(key);
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! The store contract: immutable objects that are created if absent, read by range, listed and deleted.
+
+mod error;
+mod key;
+mod memory;
+
+use std::ops::Range;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+pub use error::StoreError;
+pub use key::{Key, Kind};
+pub use memory::MemoryStore;
+
+/// One line of a listing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    /// The object's name within its kind.
+    pub name: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// When it was stored, by the store's clock.
+    pub time: SystemTime,
+}
+
+/// A place that holds the objects of one repository. Calls block, and may come from many threads.
+pub trait Store: Send + Sync {
+    /// Stores `body` under `key` unless the name is taken. It is atomic, and durable before it returns.
+    ///
+    /// Finding the very same bytes there is success, so that a retry after a lost reply is safe. Finding
+    /// other bytes is [`StoreError::Exists`].
+    fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError>;
+
+    /// Reads a whole object, or exactly the non-empty `range` of it. An object that ends before the range
+    /// does is [`StoreError::Short`].
+    fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError>;
+
+    /// Lists a kind, in any order. It shows every object that exists from the call's start to its end.
+    /// A repository that does not exist yet has empty lists.
+    fn list(&self, kind: Kind) -> Result<Vec<Entry>, StoreError>;
+
+    /// Removes an object, durably. Removing one that is absent is success.
+    fn delete(&self, key: &Key) -> Result<(), StoreError>;
+}
