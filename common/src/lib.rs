@@ -3,4 +3,5 @@
 pub mod cancel;
 pub mod compression;
 pub mod crypto;
+pub mod escape;
 pub mod store;

@@ -1,1 +1,8 @@
-//! Configuration of both programs.
+//! What people type for coffer: configuration files, lists, secrets, sizes, durations and times.
+
+mod error;
+pub mod text;
+pub mod toml_file;
+pub mod units;
+
+pub use error::FileError;

@@ -1,1 +1,3 @@
-//! End-to-end tests.
+//! End-to-end tests, which drive the real programs. One module a topic.
+
+mod harness;
