@@ -4,4 +4,5 @@ pub mod cancel;
 pub mod compression;
 pub mod crypto;
 pub mod escape;
+pub mod protocol;
 pub mod store;

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use super::StoreError;
+
 /// The kinds of object in a repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Kind {
@@ -119,6 +121,11 @@ impl Key {
     /// The object's name within its kind.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// Passes a length that this kind of object can have, and that is therefore safe to allocate.
+    pub(super) fn check_size(&self, size: u64) -> Result<usize, StoreError> {
+        if size <= self.kind.max_size() { Ok(size as usize) } else { Err(StoreError::TooLarge(self.clone())) }
     }
 }
 

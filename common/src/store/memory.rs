@@ -29,9 +29,7 @@ impl Clone for MemoryStore {
 
 impl Store for MemoryStore {
     fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError> {
-        if body.len() as u64 > key.kind().max_size() {
-            return Err(StoreError::TooLarge(key.clone()));
-        }
+        key.check_size(body.len() as u64)?;
         let mut objects = self.objects();
         // A copy, because the caller may want its buffer back.
         let (stored, _) =

@@ -1,14 +1,24 @@
 //! The store contract: immutable objects that are created if absent, read by range, listed and deleted.
 
+mod address;
+mod connect;
+mod dir;
+pub mod disk;
 mod error;
 mod key;
+mod limit;
 mod memory;
+mod retry;
+pub mod suite;
 
 use std::ops::Range;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 
+pub use address::{Address, AddressError};
+pub use connect::{ConnectOptions, RetryNotice, connect};
+pub use dir::DirStore;
 pub use error::StoreError;
 pub use key::{Key, Kind};
 pub use memory::MemoryStore;

@@ -1,0 +1,215 @@
+//! Where a repository is: a path, a server or a bucket. Nothing here ever shows a password.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use percent_encoding::percent_decode_str;
+use reqwest::Url;
+use zeroize::Zeroizing;
+
+use crate::protocol::{NAME_RULE, is_name};
+
+/// A path, `http(s)://USER[:PASSWORD]@HOST:PORT/NAME[#sha256=FINGERPRINT]` or `s3://BUCKET/PREFIX`.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Address(pub(crate) Place);
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Place {
+    Directory(PathBuf),
+    Server(Box<ServerAddress>),
+    Bucket { bucket: String, prefix: String },
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct ServerAddress {
+    /// The server's root, which ends in a slash and holds no login. A proxy may put it below `/`.
+    pub base: Url,
+    pub repository: String,
+    pub user: String,
+    pub password: Option<Zeroizing<String>>,
+    pub fingerprint: Option<[u8; 32]>,
+}
+
+/// A text that is no address. The message does not repeat it, as it may hold a password.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the repository address {0}")]
+pub struct AddressError(String);
+
+const FORMS: &str = "write a path, https://USER@HOST:PORT/NAME or s3://BUCKET/PREFIX";
+
+impl Address {
+    /// The directory, if the repository is in one.
+    pub fn local_path(&self) -> Option<&Path> {
+        match &self.0 {
+            Place::Directory(path) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// Whether a `coffer-server` holds the repository, so that there is a login, and a place for reports.
+    pub fn is_server(&self) -> bool {
+        matches!(self.0, Place::Server(_))
+    }
+
+    /// Whether the address itself holds the login password.
+    pub fn has_login(&self) -> bool {
+        matches!(&self.0, Place::Server(server) if server.password.is_some())
+    }
+}
+
+impl From<PathBuf> for Address {
+    fn from(path: PathBuf) -> Self {
+        Self(Place::Directory(path))
+    }
+}
+
+impl FromStr for Address {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let first = text.trim().split('/').next().unwrap_or_default().to_ascii_lowercase();
+        let rest = text.trim().split_once("://").map(|(_, rest)| rest);
+        let place = match (first.split_once(':'), rest) {
+            _ if text.trim().is_empty() => Err(format!("is empty; {FORMS}")),
+            (Some(("http" | "https", "")), Some(_)) => parse_server(text.trim()),
+            (Some(("s3", "")), Some(rest)) => parse_bucket(rest),
+            // `sftp:host:/x`, `user@host:8730/x` and the like would quietly become local directories.
+            (Some(_), _) => Err(format!("is of no known form; {FORMS} (put ./ before a path with a colon)")),
+            (None, _) => Ok(Place::Directory(text.into())),
+        };
+        place.map(Self).map_err(AddressError)
+    }
+}
+
+fn parse_server(text: &str) -> Result<Place, String> {
+    const FORM: &str = "write https://USER@HOST:PORT/NAME";
+    let mut url = Url::parse(text).map_err(|error| format!("is malformed ({error}); {FORM}"))?;
+    let decode = |part| percent_decode_str(part).decode_utf8_lossy().into_owned();
+    let (user, password) = (decode(url.username()), url.password().map(decode).map(Zeroizing::new));
+    if user.is_empty() || url.path().contains('@') {
+        return Err(format!("names no user; {FORM}"));
+    }
+    let path = url.path().trim_end_matches('/').to_owned();
+    let Some((root, repository)) = path.rsplit_once('/').filter(|_| url.query().is_none()) else {
+        return Err(format!("does not end in a repository's name; {FORM}"));
+    };
+    if !is_name(&user) || !is_name(repository) {
+        return Err(format!("has an invalid user or repository name; {NAME_RULE}"));
+    }
+    let fingerprint = url.fragment().map(parse_fingerprint).transpose()?;
+    if fingerprint.is_some() && url.scheme() == "http" {
+        return Err("has a fingerprint, which needs https://".to_owned());
+    }
+    url.set_path(&format!("{root}/"));
+    url.set_fragment(None);
+    url.set_password(None)
+        .and_then(|()| url.set_username(""))
+        .map_err(|()| format!("has no host; {FORM}"))?;
+    let repository = repository.to_owned();
+    Ok(Place::Server(Box::new(ServerAddress { base: url, repository, user, password, fingerprint })))
+}
+
+/// Also takes the form that `openssl x509 -fingerprint` prints: upper case, with colons.
+fn parse_fingerprint(fragment: &str) -> Result<[u8; 32], String> {
+    let digits = fragment.strip_prefix("sha256=").unwrap_or_default().replace(':', "");
+    hex::FromHex::from_hex(digits)
+        .map_err(|_| "has a bad fingerprint; write #sha256= and 64 hex digits".to_owned())
+}
+
+fn parse_bucket(rest: &str) -> Result<Place, String> {
+    let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    let prefix = prefix.trim_end_matches('/');
+    if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c)) {
+        return Err("has no valid bucket name; write s3://BUCKET/PREFIX, and put the service in \
+                    AWS_ENDPOINT_URL and the keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"
+            .to_owned());
+    }
+    if prefix.starts_with('/') || object_store::path::Path::parse(prefix).is_err() {
+        return Err("has a prefix with an empty part, '.', '..' or a control character".to_owned());
+    }
+    Ok(Place::Bucket { bucket: bucket.to_owned(), prefix: prefix.to_owned() })
+}
+
+/// Whether `url` names this machine, so that nothing sent there crosses a network.
+#[allow(dead_code)]
+pub(crate) fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default();
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host == "localhost" || address.is_ok_and(|address| address.to_canonical().is_loopback())
+}
+
+/// The address without its password and fingerprint.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Place::Directory(path) => path.display().fmt(f),
+            Place::Server(server) => {
+                let base = server.base.as_str().replacen("://", &format!("://{}@", server.user), 1);
+                write!(f, "{base}{}", server.repository)
+            }
+            Place::Bucket { bucket, prefix } if prefix.is_empty() => write!(f, "s3://{bucket}"),
+            Place::Bucket { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+        }
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Address({self})")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_form_is_read_and_shown_without_its_password() {
+        let pinned = format!("https://u:hunter2@h/r#sha256={}", ["AB"; 32].join(":"));
+        for (text, shown) in [
+            ("/mnt/disk/a:b", "/mnt/disk/a:b"),
+            ("./a:b", "./a:b"),
+            ("HTTPS://web1:hunter2@Example.org:8730/web1/", "https://web1@example.org:8730/web1"),
+            (" http://u@[::1]:1/behind/proxy/r\r\n", "http://u@[::1]:1/behind/proxy/r"),
+            (&pinned, "https://u@h/r"),
+            ("s3://bucket/a/b/", "s3://bucket/a/b"),
+            ("s3://bucket", "s3://bucket"),
+        ] {
+            let address: Address = text.parse().unwrap();
+            assert_eq!(address.to_string(), shown);
+            assert!(!format!("{address:?}").contains("hunter2"));
+        }
+    }
+
+    #[test]
+    fn a_mistyped_address_is_refused_without_showing_its_password() {
+        for text in [
+            "",
+            "u:hunter2@host:8730/r",
+            "htps://u:hunter2@host/r",
+            "https:/u:hunter2@host/r",
+            "rest:https://u:hunter2@host/r",
+            "https://u:hunter2@host",
+            "https://u:hunter2/x@host/r",
+            "https://u:hunter2@host:99999/r",
+            "https://u:hunter2@host/r?x",
+            "https://u:hunter2@host/r#sha256=12",
+            "https://u:hunter2@host/%2e%2e",
+            "https://host/r",
+            "s3://key:hunter2@bucket/r",
+            "s3://bucket/../r",
+        ] {
+            let message = text.parse::<Address>().expect_err(text).to_string();
+            assert!(!message.contains("hunter2"), "{message}");
+        }
+    }
+
+    #[test]
+    fn only_this_machine_counts_as_loopback() {
+        let check = |host| is_loopback(&format!("http://{host}/").parse().unwrap());
+        assert!(["localhost", "127.0.0.9", "[::1]"].into_iter().all(check));
+        assert!(!["localhost.example.org", "127.0.0.1.example.org", "192.0.2.1"].into_iter().any(check));
+    }
+}

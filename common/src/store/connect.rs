@@ -1,0 +1,66 @@
+//! Opens the store at an address, with its wrappers.
+
+use std::num::NonZeroU64;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use zeroize::Zeroizing;
+
+use super::address::Place;
+use super::limit::Limited;
+use super::retry::Retry;
+use super::{Address, DirStore, Store, StoreError};
+use crate::cancel::Cancel;
+
+/// Told of each fault that will be retried, and of the pause before the next try.
+pub type RetryNotice = Arc<dyn Fn(&StoreError, Duration) + Send + Sync>;
+
+/// How to reach a store.
+#[derive(Clone)]
+pub struct ConnectOptions {
+    /// The server login password. One in the address comes first.
+    pub login: Option<Zeroizing<String>>,
+    /// A PEM file of the certificates to trust, in place of the system's.
+    pub cacert: Option<PathBuf>,
+    /// Whether a login may be sent without TLS beyond loopback.
+    pub allow_plain_http: bool,
+    /// Bytes a second, over all threads.
+    pub limit_upload: Option<NonZeroU64>,
+    /// Bytes a second, over all threads.
+    pub limit_download: Option<NonZeroU64>,
+    /// Ends every wait and transfer with [`StoreError::Interrupted`].
+    pub cancel: Cancel,
+    /// How long a call is retried after its first passing fault. Zero tries once.
+    pub retry_for: Duration,
+    /// How long a connection may move no byte before it counts as broken.
+    pub stall_timeout: Duration,
+    /// Hears of retries.
+    pub on_retry: Option<RetryNotice>,
+}
+
+impl Default for ConnectOptions {
+    fn default() -> Self {
+        Self {
+            login: None,
+            cacert: None,
+            allow_plain_http: false,
+            limit_upload: None,
+            limit_download: None,
+            cancel: Cancel::default(),
+            retry_for: Duration::from_secs(300),
+            stall_timeout: Duration::from_secs(60),
+            on_retry: None,
+        }
+    }
+}
+
+/// Opens the store at `address`. Nothing is read or sent until its first call.
+pub fn connect(address: &Address, options: &ConnectOptions) -> Result<Arc<dyn Store>, StoreError> {
+    Ok(match &address.0 {
+        Place::Directory(path) => Arc::new(Retry::new(Limited::new(DirStore::new(path), options), options)),
+        _ => {
+            return Err(StoreError::Failed(format!("cannot reach {address}: only directories are supported")));
+        }
+    })
+}

@@ -1,0 +1,128 @@
+//! A repository in a directory: one file for each object, at `KIND/NAME`.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Once;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::disk::{Disk, found, is_full};
+use super::{Entry, Key, Kind, Store, StoreError};
+
+/// Long enough that a writer on another machine, whose lock we may not see, has surely gone.
+const STALE_AFTER: Duration = Duration::from_secs(600);
+
+/// The directory store. Only creating a key or the config makes the directory itself, because one that is
+/// missing at any other time may be an unmounted disk.
+pub struct DirStore {
+    disk: Disk,
+    swept: Once,
+}
+
+impl DirStore {
+    /// Touches nothing yet.
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { disk: Disk::new(root), swept: Once::new() }
+    }
+
+    /// Whether `key` holds `body` afterwards.
+    fn write(&self, key: &Key, body: &[u8]) -> io::Result<bool> {
+        self.swept.call_once(|| self.disk.sweep(STALE_AFTER));
+        let path = key.to_string();
+        match key.kind() {
+            Kind::Config | Kind::Keys => self.disk.create_root()?,
+            Kind::Packs => self.disk.keep_reserve()?,
+            _ => {}
+        }
+        Ok(self.disk.write(&path, body, key.kind() != Kind::Packs)? || self.disk.holds(&path, body)?)
+    }
+
+    fn failure(&self, action: &str, path: &str, error: &io::Error) -> StoreError {
+        let text = format!("cannot {action} {}: {error}", self.disk.locate(path).display());
+        if is_full(error) {
+            StoreError::Full(format!("{text}; free some space, or forget and prune"))
+        } else {
+            StoreError::Failed(text)
+        }
+    }
+}
+
+impl Store for DirStore {
+    fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError> {
+        key.check_size(body.len() as u64)?;
+        match self.write(key, &body) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(StoreError::Exists(key.clone())),
+            Err(error) => Err(self.failure("write", &key.to_string(), &error)),
+        }
+    }
+
+    fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError> {
+        let path = key.to_string();
+        let failed = |error| self.failure("read", &path, &error);
+        let file = found(File::open(self.disk.locate(&path))).map_err(failed)?;
+        let mut file = file.ok_or_else(|| StoreError::NotFound(key.clone()))?;
+        let size = file.metadata().map_err(failed)?.len();
+        let range = range.unwrap_or(0..size);
+        if range.end > size || range.start > range.end {
+            return Err(StoreError::Short(key.clone()));
+        }
+        let length = key.check_size(range.end - range.start)?;
+        let mut body = Vec::with_capacity(length);
+        file.seek(SeekFrom::Start(range.start)).map_err(failed)?;
+        file.take(length as u64).read_to_end(&mut body).map_err(failed)?;
+        if body.len() == length { Ok(body) } else { Err(StoreError::Short(key.clone())) }
+    }
+
+    fn list(&self, kind: Kind) -> Result<Vec<Entry>, StoreError> {
+        let entries = match kind {
+            Kind::Config => self.disk.stat(kind.as_str()).map(Vec::from_iter),
+            _ => self.disk.list(kind.as_str()),
+        };
+        let mut entries = entries.map_err(|error| self.failure("list", kind.as_str(), &error))?;
+        entries.retain(|entry| Key::new(kind, &entry.name).is_some());
+        Ok(entries)
+    }
+
+    fn delete(&self, key: &Key) -> Result<(), StoreError> {
+        let path = key.to_string();
+        self.disk.remove(&path).map_err(|error| self.failure("delete", &path, &error))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    #[test]
+    fn only_a_key_or_the_config_creates_the_directory() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().join("disk/repo");
+        let store = DirStore::new(&root);
+        for kind in [Kind::Packs, Kind::Leases] {
+            assert!(store.create(&Key::from_id(kind, &[1; 32]), "x".into()).is_err());
+        }
+        store.delete(&Key::config()).unwrap();
+        assert!(!dir.path().join("disk").exists());
+        store.create(&Key::config(), "x".into()).unwrap();
+        for path in [root.clone(), root.join("config")] {
+            assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0);
+        }
+    }
+
+    #[test]
+    fn foreign_files_are_not_listed_and_huge_ones_are_not_read() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = DirStore::new(dir.path());
+        store.create(&Key::prune_record(1), "x".into()).unwrap();
+        std::fs::write(dir.path().join("prune/.DS_Store"), "").unwrap();
+        assert_eq!(store.list(Kind::Prune).unwrap().len(), 1);
+        File::create(dir.path().join("config")).unwrap().set_len(1 << 30).unwrap();
+        assert!(matches!(store.read(&Key::config(), None), Err(StoreError::TooLarge(_))));
+    }
+}

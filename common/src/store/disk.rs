@@ -1,0 +1,331 @@
+//! Files that appear whole or not at all, and are synced before a call returns. The directory store and the
+//! server stand on this. Paths are relative to the root and come from checked names.
+
+use std::collections::HashSet;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rustix::fs::{CWD, RenameFlags};
+use rustix::io::Errno;
+
+use super::Entry;
+use crate::crypto::random;
+
+const STAGING: &str = "tmp";
+const STAGED_SUFFIX: &str = ".part";
+const RESERVE: &str = "tmp/reserve";
+const RESERVE_LEN: u64 = 1 << 20;
+
+/// A directory tree of files that never change.
+pub struct Disk {
+    root: PathBuf,
+    /// Directories whose own entry is known to be on the disk.
+    durable: Mutex<HashSet<PathBuf>>,
+    /// Held while the reserve is written or released.
+    reserve: Mutex<()>,
+}
+
+/// A file that is being written and has no name yet. Dropping it removes it.
+pub struct Staged {
+    file: File,
+    path: PathBuf,
+}
+
+impl Staged {
+    /// The open file, for writing and reading.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Whether `error` says that there is no room.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+impl Disk {
+    /// Touches nothing yet.
+    pub fn new(root: impl Into<PathBuf>) -> Self {
+        Self { root: root.into(), durable: Mutex::default(), reserve: Mutex::default() }
+    }
+
+    /// Where `path` is in the file system.
+    pub fn locate(&self, path: &str) -> PathBuf {
+        if path.is_empty() { self.root.clone() } else { self.root.join(path) }
+    }
+
+    /// Creates the root and its parents. Nothing else here does.
+    pub fn create_root(&self) -> io::Result<()> {
+        let root = std::path::absolute(&self.root)?;
+        let missing: Vec<_> = root.ancestors().take_while(|dir| !dir.exists()).collect();
+        missing.into_iter().rev().try_for_each(make_dir)
+    }
+
+    /// Opens a new private file. It stays locked while it is open, which tells [`Self::sweep`] that it is alive.
+    pub fn stage(&self) -> io::Result<Staged> {
+        let path = self.locate(STAGING).join(hex::encode(random::<12>()) + STAGED_SUFFIX);
+        let file = self.in_directory_of(&path, || private().create_new(true).open(&path))?;
+        let _ = file.try_lock();
+        Ok(Staged { file, path })
+    }
+
+    /// Gives `staged` the name `path`. Returns false, and changes nothing, when the name is taken.
+    pub fn publish(&self, staged: &Staged, path: &str) -> io::Result<bool> {
+        let target = self.locate(path);
+        staged.file.sync_all()?;
+        let created = self.in_directory_of(&target, || match self.claim(&staged.path, &target) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),
+            other => other.map(|()| true),
+        })?;
+        // Also when the name was taken: its writer may have died before this sync.
+        sync_parent(&target)?;
+        Ok(created)
+    }
+
+    /// Stages and publishes `body`. With `urgent`, a full disk gives up the reserve for it.
+    pub fn write(&self, path: &str, body: &[u8], urgent: bool) -> io::Result<bool> {
+        let attempt = || {
+            let staged = self.stage()?;
+            staged.file().write_all(body)?;
+            self.publish(&staged, path)
+        };
+        match attempt() {
+            Err(error) if urgent && is_full(&error) => {
+                self.release_reserve();
+                attempt()
+            }
+            other => other,
+        }
+    }
+
+    /// Moves a file to a new name, replacing what is there.
+    pub fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let (from, to) = (self.locate(from), self.locate(to));
+        self.in_directory_of(&to, || fs::rename(&from, &to))?;
+        sync_parent(&to)?;
+        sync_parent(&from)
+    }
+
+    /// Gives a file a second name, or copies it where links are missing. The copy keeps no time.
+    pub fn copy(&self, from: &str, to: &str) -> io::Result<()> {
+        let (source, target) = (self.locate(from), self.locate(to));
+        if self.in_directory_of(&target, || fs::hard_link(&source, &target)).is_ok() {
+            return sync_parent(&target);
+        }
+        let staged = self.stage()?;
+        io::copy(&mut File::open(source)?, &mut staged.file())?;
+        self.publish(&staged, to).map(drop)
+    }
+
+    /// Removes a file, if it is there.
+    pub fn remove(&self, path: &str) -> io::Result<()> {
+        let path = self.locate(path);
+        found(fs::remove_file(&path))?;
+        found(sync_parent(&path)).map(drop)
+    }
+
+    /// Whether the file at `path` holds exactly `body`.
+    pub fn holds(&self, path: &str, body: &[u8]) -> io::Result<bool> {
+        const STEP: usize = 1 << 16;
+        let file = File::open(self.locate(path))?;
+        if file.metadata()?.len() != body.len() as u64 {
+            return Ok(false);
+        }
+        let mut buffer = vec![0; STEP];
+        for (number, expected) in body.chunks(STEP).enumerate() {
+            let stored = &mut buffer[..expected.len()];
+            file.read_exact_at(stored, (number * STEP) as u64)?;
+            if stored != expected {
+                return Ok(false);
+            }
+        }
+        sync_parent(&self.locate(path)).map(|()| true)
+    }
+
+    /// The file at `path`, if there is one.
+    pub fn stat(&self, path: &str) -> io::Result<Option<Entry>> {
+        let Some(meta) = found(fs::metadata(self.locate(path)))?.filter(fs::Metadata::is_file) else {
+            return Ok(None);
+        };
+        let name = path.rsplit('/').next().unwrap_or(path).to_owned();
+        Ok(Some(Entry { name, size: meta.len(), time: meta.modified()? }))
+    }
+
+    /// The names in the directory `path`. A missing directory has none.
+    pub fn names(&self, path: &str) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in found(fs::read_dir(self.locate(path)))?.into_iter().flatten() {
+            names.extend(entry?.file_name().into_string());
+        }
+        Ok(names)
+    }
+
+    /// The files in the directory `path`.
+    pub fn list(&self, path: &str) -> io::Result<Vec<Entry>> {
+        self.names(path)?.iter().filter_map(|name| self.stat(&format!("{path}/{name}")).transpose()).collect()
+    }
+
+    /// Removes the staged files that nobody has open and that were last written at least `age` ago.
+    pub fn sweep(&self, age: Duration) {
+        for entry in self.list(STAGING).unwrap_or_default() {
+            let path = self.locate(STAGING).join(&entry.name);
+            let old = entry.time.elapsed().unwrap_or_default() >= age;
+            let alive = || {
+                File::open(&path)
+                    .is_ok_and(|file| matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
+            };
+            if entry.name.ends_with(STAGED_SUFFIX) && old && !alive() {
+                let _ = fs::remove_file(&path);
+            }
+        }
+    }
+
+    /// Sets aside a little room for the records that a prune must write on a full disk. Bulk data is
+    /// written only after this has succeeded, so it can never take that room.
+    pub fn keep_reserve(&self) -> io::Result<()> {
+        let _writing = self.reserve.lock().unwrap_or_else(PoisonError::into_inner);
+        let held = self.stat(RESERVE)?.map_or(0, |entry| entry.size);
+        if held >= RESERVE_LEN {
+            return Ok(());
+        }
+        // Noise, because a compressing file system would store zeros in no room at all.
+        let mut noise = vec![0; (RESERVE_LEN - held) as usize];
+        fastrand::fill(&mut noise);
+        let path = self.locate(RESERVE);
+        self.in_directory_of(&path, || private().create(true).open(&path))?.write_all_at(&noise, held)
+    }
+
+    /// Frees the reserve, and whatever dead writers left behind.
+    pub fn release_reserve(&self) {
+        let _writing = self.reserve.lock().unwrap_or_else(PoisonError::into_inner);
+        self.sweep(Duration::from_secs(1));
+        let _ = self.remove(RESERVE);
+    }
+
+    /// Runs `action` once the directory of `path` exists for good, and again if that directory has gone.
+    fn in_directory_of<T>(&self, path: &Path, action: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        self.make_parents(path, false)?;
+        match action() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.make_parents(path, true)?;
+                action()
+            }
+            other => other,
+        }
+    }
+
+    fn make_parents(&self, path: &Path, again: bool) -> io::Result<()> {
+        let durable = || self.durable.lock().unwrap_or_else(PoisonError::into_inner);
+        let parents: Vec<_> = path.ancestors().skip(1).take_while(|dir| *dir != self.root).collect();
+        for dir in parents.into_iter().rev() {
+            if again || !durable().contains(dir) {
+                make_dir(dir)?;
+                durable().insert(dir.to_owned());
+            }
+        }
+        Ok(())
+    }
+
+    /// Names `from` as `to` unless that exists, by the best means that the file system has.
+    fn claim(&self, from: &Path, to: &Path) -> io::Result<()> {
+        match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            Err(errno) if is_unsupported(errno) => {}
+            other => return Ok(other?),
+        }
+        match rustix::fs::link(from, to) {
+            Err(errno) if is_unsupported(errno) => self.claim_under_lock(from, to),
+            other => Ok(other?),
+        }
+    }
+
+    /// The last resort. The kernel drops the lock with its process, so none is ever left behind.
+    fn claim_under_lock(&self, from: &Path, to: &Path) -> io::Result<()> {
+        let lock = private().create(true).open(self.locate(STAGING).join("lock"))?;
+        lock.lock()?;
+        if found(fs::symlink_metadata(to))?.is_some() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        fs::rename(from, to)
+    }
+}
+
+/// Turns "not found" into `None`.
+pub fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn is_unsupported(errno: Errno) -> bool {
+    [Errno::INVAL, Errno::NOSYS, Errno::OPNOTSUPP, Errno::PERM].contains(&errno)
+}
+
+fn private() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+fn make_dir(dir: &Path) -> io::Result<()> {
+    match DirBuilder::new().mode(0o700).create(dir) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => sync_parent(dir),
+    }
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent() else { return Ok(()) };
+    match rustix::fs::fsync(File::open(parent)?) {
+        // SMB and some FUSE file systems have no way to sync a directory.
+        Err(Errno::INVAL | Errno::OPNOTSUPP) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_of_many_writers_wins_without_links_or_noreplace() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = Disk::new(dir.path());
+        for round in 0..20 {
+            let name = format!("record-{round}");
+            let try_as = |writer: u8| {
+                let staged = disk.stage().unwrap();
+                staged.file().write_all(&[writer]).unwrap();
+                disk.claim_under_lock(&staged.path, &disk.locate(&name)).ok().map(|()| writer)
+            };
+            let winners: Vec<u8> = std::thread::scope(|scope| {
+                let threads: Vec<_> = (0..6).map(|writer| scope.spawn(move || try_as(writer))).collect();
+                threads.into_iter().filter_map(|thread| thread.join().unwrap()).collect()
+            });
+            assert_eq!(fs::read(disk.locate(&name)).unwrap(), winners);
+        }
+    }
+
+    #[test]
+    fn a_sweep_removes_what_dead_writers_left_and_nothing_else() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = Disk::new(dir.path());
+        let (alive, dead) = (disk.stage().unwrap(), disk.locate("tmp/dead.part"));
+        disk.keep_reserve().unwrap();
+        fs::write(&dead, "half").unwrap();
+        disk.sweep(Duration::from_secs(600));
+        assert!(dead.exists());
+        disk.sweep(Duration::ZERO);
+        assert!(!dead.exists() && alive.path.exists() && disk.locate(RESERVE).exists());
+    }
+}

@@ -1,0 +1,96 @@
+//! Rate limits. The wrapper paces whole calls; a network link paces small pieces with the same [`Pace`].
+
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{ConnectOptions, Entry, Key, Kind, Store, StoreError};
+use crate::cancel::Cancel;
+
+/// Idle time counts towards later transfers up to this much, which makes up for late wake-ups.
+const CREDIT: Duration = Duration::from_millis(100);
+
+/// A schedule for bytes, shared by all threads.
+#[derive(Debug)]
+pub(crate) struct Pace {
+    rate: NonZeroU64,
+    booked_until: Mutex<Instant>,
+}
+
+impl Pace {
+    pub(crate) fn new(rate: NonZeroU64) -> Self {
+        Self { rate, booked_until: Mutex::new(Instant::now()) }
+    }
+
+    /// Books `bytes`, and returns how long to wait for them.
+    pub(crate) fn book(&self, bytes: usize) -> Duration {
+        self.book_at(bytes, Instant::now())
+    }
+
+    fn book_at(&self, bytes: usize, now: Instant) -> Duration {
+        let mut until = self.booked_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let start = now.checked_sub(CREDIT).unwrap_or(now).max(*until);
+        *until = start + Duration::from_secs_f64(bytes as f64 / self.rate.get() as f64);
+        until.saturating_duration_since(now)
+    }
+}
+
+pub(super) struct Limited<S> {
+    inner: S,
+    upload: Option<Pace>,
+    download: Option<Pace>,
+    cancel: Cancel,
+}
+
+impl<S> Limited<S> {
+    pub(super) fn new(inner: S, options: &ConnectOptions) -> Self {
+        let (upload, download) = (options.limit_upload.map(Pace::new), options.limit_download.map(Pace::new));
+        Self { inner, upload, download, cancel: options.cancel.clone() }
+    }
+
+    fn wait(&self, pace: Option<&Pace>, bytes: usize) -> Result<(), StoreError> {
+        match pace {
+            Some(pace) if !self.cancel.sleep(pace.book(bytes)) => Err(StoreError::Interrupted),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl<S: Store> Store for Limited<S> {
+    fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError> {
+        // A heartbeat that queued behind minutes of packs would cost the backup its lease.
+        self.wait(self.upload.as_ref().filter(|_| key.kind() != Kind::Leases), body.len())?;
+        self.inner.create(key, body)
+    }
+
+    fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError> {
+        let body = self.inner.read(key, range)?;
+        self.wait(self.download.as_ref(), body.len())?;
+        Ok(body)
+    }
+
+    fn list(&self, kind: Kind) -> Result<Vec<Entry>, StoreError> {
+        self.inner.list(kind)
+    }
+
+    fn delete(&self, key: &Key) -> Result<(), StoreError> {
+        self.inner.delete(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn transfers_queue_up_and_idle_time_is_not_saved() {
+        let pace = Pace::new(NonZeroU64::new(1000).unwrap());
+        let start = *pace.booked_until.lock().unwrap();
+        assert_eq!(pace.book_at(2000, start), Duration::from_secs(2));
+        assert_eq!(pace.book_at(500, start), Duration::from_millis(2500));
+        assert_eq!(pace.book_at(1000, start + Duration::from_secs(3600)), Duration::from_secs(1) - CREDIT);
+    }
+}
