@@ -1,5 +1,6 @@
 //! What people type for coffer: configuration files, lists, secrets, sizes, durations and times.
 
+pub mod agent;
 mod error;
 pub mod text;
 pub mod toml_file;

@@ -60,7 +60,9 @@ pub fn connect(address: &Address, options: &ConnectOptions) -> Result<Arc<dyn St
     Ok(match &address.0 {
         Place::Directory(path) => Arc::new(Retry::new(Limited::new(DirStore::new(path), options), options)),
         _ => {
-            return Err(StoreError::Failed(format!("cannot reach {address}: only directories are supported")));
+            return Err(StoreError::Failed(format!(
+                "cannot reach {address}: only directories are supported"
+            )));
         }
     })
 }

@@ -1,0 +1,184 @@
+//! Every option of a backup, defined once for `coffer backup` and for a `[jobs.NAME]` table.
+//! A key is its flag with `_` for `-`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::ValueHint;
+use coffer_common::compression::Compression;
+
+use super::{Keep, one_or_many};
+use crate::units::{Duration, Rate, Size, Time};
+
+const CHOOSING: &str = "Choosing files";
+const STREAM: &str = "Backing up a stream";
+
+/// One backup.
+#[derive(Clone, Debug, Default, clap::Args, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[command(about = None, long_about = None)]
+#[non_exhaustive]
+pub struct Job {
+    /// Files and directories to save; with --stdin-from-command, the command and its arguments
+    #[arg(value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub paths: Vec<PathBuf>,
+    /// Label the snapshot
+    #[arg(long, value_delimiter = ',')]
+    #[serde(deserialize_with = "one_or_many", alias = "tags")]
+    pub tag: Vec<String>,
+    /// Record this host name in place of the machine's
+    #[arg(long)]
+    pub host: Option<String>,
+    /// Record this time in place of the present
+    #[arg(long)]
+    pub time: Option<Time>,
+    /// gzip[:1-9], zstd[:1-19] or none [default: the repository's]
+    #[arg(long, value_name = "CODEC[:LEVEL]")]
+    pub compression: Option<Compression>,
+    /// Store nothing; with -v, show what would be saved and which rule drops the rest
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+    /// Accept a source that is empty although it was not at the last backup
+    #[arg(long)]
+    pub allow_empty: bool,
+    /// Read every file, even if it looks unchanged
+    #[arg(short, long)]
+    pub force: bool,
+    /// Ignore inode numbers when looking for changes, for file systems without stable ones
+    #[arg(long)]
+    pub ignore_inode: bool,
+    /// Do not decode each block again before it is uploaded
+    #[arg(long)]
+    pub no_extra_verify: bool,
+    /// Also write to this repository, reading the source once
+    #[arg(long, value_name = "REPOSITORY")]
+    #[serde(deserialize_with = "one_or_many")]
+    pub also: Vec<String>,
+    /// Tell the server to call this backup overdue after so long without a success
+    #[arg(long, value_name = "DURATION")]
+    pub expect_every: Option<Duration>,
+    /// Send the server no report of this run
+    #[arg(long)]
+    pub no_report: bool,
+
+    /// Leave out what matches this gitignore-style pattern; a leading / means an absolute path
+    #[arg(short, long, value_name = "PATTERN", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub exclude: Vec<OsString>,
+    /// Like --exclude, ignoring case
+    #[arg(long, value_name = "PATTERN", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub iexclude: Vec<OsString>,
+    /// Read exclude patterns from this file, one a line
+    #[arg(long, value_name = "FILE", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub exclude_file: Vec<PathBuf>,
+    /// Leave out the contents of directories marked by a CACHEDIR.TAG
+    #[arg(long, help_heading = CHOOSING)]
+    pub exclude_caches: bool,
+    /// Leave out the contents of directories that hold a file of this name
+    #[arg(long, value_name = "NAME", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub exclude_if_present: Vec<OsString>,
+    /// Leave out files larger than this, such as 500M
+    #[arg(long, value_name = "SIZE", help_heading = CHOOSING)]
+    pub exclude_larger_than: Option<Size>,
+    /// Obey files of this name, such as .gitignore, in each directory
+    #[arg(long, value_name = "NAME", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub ignore_file: Vec<OsString>,
+    /// Read more paths to save from this file, one a line; - is standard input
+    #[arg(long, value_name = "FILE", help_heading = CHOOSING)]
+    #[serde(deserialize_with = "one_or_many")]
+    pub files_from: Vec<PathBuf>,
+    /// Do not enter other file systems
+    #[arg(short = 'x', long, help_heading = CHOOSING)]
+    pub one_file_system: bool,
+    /// Record the one source under this path, as for a mounted LVM or ZFS snapshot
+    #[arg(long, value_name = "PATH", help_heading = CHOOSING)]
+    pub as_path: Option<PathBuf>,
+
+    /// Save standard input as one file
+    #[arg(long, help_heading = STREAM)]
+    pub stdin: bool,
+    /// Save the output of the command given after --; if it fails, no snapshot is made
+    #[arg(long, help_heading = STREAM)]
+    #[serde(skip)]
+    pub stdin_from_command: bool,
+    /// In a file, the command is the value of that key.
+    #[arg(skip)]
+    #[serde(rename = "stdin_from_command")]
+    pub command: Vec<String>,
+    /// The name of that file [default: stdin]
+    #[arg(long, value_name = "NAME", help_heading = STREAM)]
+    pub stdin_filename: Option<PathBuf>,
+
+    /// Where this job writes, in place of the file's repository. The flag is global.
+    #[arg(skip)]
+    pub repository: Option<String>,
+    /// The most to upload a second. The flag is global.
+    #[arg(skip)]
+    pub limit_upload: Option<Rate>,
+    /// The most to download a second. The flag is global.
+    #[arg(skip)]
+    pub limit_download: Option<Rate>,
+    /// A shell command to run first. Its failure stops the job.
+    #[arg(skip)]
+    pub before: Option<String>,
+    /// A shell command to run after the backup, whatever happened.
+    #[arg(skip)]
+    pub after: Option<String>,
+    /// A shell command to run last, if anything went wrong.
+    #[arg(skip)]
+    pub on_failure: Option<String>,
+    /// How long each hook may take.
+    #[arg(skip)]
+    pub hook_timeout: Option<Duration>,
+    /// Which of this job's snapshots stay after a successful run.
+    #[arg(skip)]
+    pub keep: Option<Keep>,
+}
+
+impl Job {
+    /// Whether the source is a command's output.
+    pub fn reads_command(&self) -> bool {
+        self.stdin_from_command || !self.command.is_empty()
+    }
+
+    /// The command whose output is saved, with its arguments.
+    pub fn command_line(&self) -> Vec<OsString> {
+        let from_flag = self.paths.iter().filter(|_| self.stdin_from_command).map(OsString::from);
+        from_flag.chain(self.command.iter().map(OsString::from)).collect()
+    }
+
+    /// The first option that makes no sense beside the others, as its key and the cause.
+    pub fn conflict(&self) -> Option<(&'static str, &'static str)> {
+        let files = !self.files_from.is_empty() || !(self.paths.is_empty() || self.stdin_from_command);
+        let sources = [files, self.stdin, self.reads_command()].into_iter().filter(|&given| given).count();
+        let faults = [
+            (sources == 0, "paths", "nothing to back up; name at least one path"),
+            (
+                sources > 1,
+                "paths",
+                "a backup saves paths, standard input or a command's output: only one of them",
+            ),
+            (
+                self.reads_command() && self.command_line().is_empty(),
+                "stdin_from_command",
+                "no command follows --",
+            ),
+            (self.paths.iter().any(|path| path.as_os_str().is_empty()) && files, "paths", "a path is empty"),
+            (files && self.stdin_filename.is_some(), "stdin_filename", "only a stream takes a file name"),
+            (!files && self.as_path.is_some(), "as_path", "a stream is named by its stdin file name"),
+            (self.host.as_ref().is_some_and(|host| host.trim().is_empty()), "host", "the host name is empty"),
+            (self.keep.as_ref().is_some_and(Keep::is_empty), "keep", "no rule keeps anything"),
+            (
+                self.hook_timeout.is_some_and(|limit| limit.0.is_zero()),
+                "hook_timeout",
+                "no hook ends in no time",
+            ),
+        ];
+        faults.into_iter().find_map(|(found, key, cause)| found.then_some((key, cause)))
+    }
+}

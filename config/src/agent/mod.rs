@@ -1,0 +1,182 @@
+//! The agent's configuration file: where to back up to, with which credentials, and the jobs.
+
+mod job;
+mod keep;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde::de::{self, Deserializer};
+
+pub use job::Job;
+pub use keep::Keep;
+
+use crate::text::Text;
+use crate::units::Rate;
+use crate::{FileError, toml_file};
+
+/// Declares a table that holds a repository's address and credentials beside its own keys. Serde's
+/// `flatten` would do so too, but loses the position of an error.
+macro_rules! table_with_access {
+    ($(#[$doc:meta])* $name:ident { $($own:tt)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Default, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        #[non_exhaustive]
+        pub struct $name {
+            /// A path or an address, which may hold a login password.
+            pub repository: Option<String>,
+            /// A file that holds the encryption password.
+            pub password_file: Option<PathBuf>,
+            /// A shell command that prints the encryption password.
+            pub password_command: Option<String>,
+            /// An exported key, in place of a password.
+            pub key_file: Option<PathBuf>,
+            /// A file that holds the server's login password.
+            pub login_file: Option<PathBuf>,
+            /// The certificate to trust for the server.
+            pub cacert: Option<PathBuf>,
+            /// Whether the login may travel over plain HTTP beyond this machine.
+            pub allow_plain_http: bool,
+            $($own)*
+        }
+
+        impl $name {
+            /// The repository's address and credentials.
+            pub fn access(&self) -> Access {
+                let Self { repository, password_file, password_command, key_file, login_file, cacert, .. } =
+                    self.clone();
+                let allow_plain_http = self.allow_plain_http;
+                Access { repository, password_file, password_command, key_file, login_file, cacert, allow_plain_http }
+            }
+
+            fn access_paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+                [&mut self.password_file, &mut self.key_file, &mut self.login_file, &mut self.cacert]
+                    .into_iter()
+                    .flatten()
+            }
+        }
+    };
+}
+
+table_with_access! {
+    /// A repository with its credentials.
+    Access {}
+}
+
+table_with_access! {
+    /// The whole file.
+    Config {
+        /// Where the cache is.
+        pub cache_dir: Option<PathBuf>,
+        /// The host name of every backup that names none.
+        pub host: Option<String>,
+        /// The most to upload a second.
+        pub limit_upload: Option<Rate>,
+        /// The most to download a second.
+        pub limit_download: Option<Rate>,
+        /// Send the server no reports.
+        pub no_report: bool,
+        /// Further repositories, whose names stand wherever an address does.
+        pub repositories: BTreeMap<String, Access>,
+        /// The jobs, in the order of the file.
+        #[serde(deserialize_with = "in_file_order")]
+        pub jobs: Vec<(String, Job)>,
+    }
+}
+
+impl Config {
+    /// Reads and checks `path`. Relative paths in it start at its directory, and `~/` at `home`.
+    pub fn load(path: &Path, home: Option<&Path>) -> Result<Self, FileError> {
+        let text = Text::read(path)?;
+        let mut config: Self = toml_file::parse(&text)?;
+        if let Some((key, cause)) = config.fault() {
+            return Err(toml_file::error_at_key(&text, &key, cause));
+        }
+        let file = std::path::absolute(path).unwrap_or_else(|_| path.into());
+        config.anchor(file.parent().unwrap_or(&file), home);
+        Ok(config)
+    }
+
+    fn fault(&self) -> Option<(String, &'static str)> {
+        let named =
+            self.repositories.iter().map(|(name, access)| (format!("repositories.{name}."), access.clone()));
+        for (table, access) in named.chain([(String::new(), self.access())]) {
+            let second = match (&access.password_file, &access.password_command, &access.key_file) {
+                (Some(_), Some(_), _) => Some("password_command"),
+                (Some(_), _, Some(_)) | (_, Some(_), Some(_)) => Some("key_file"),
+                _ => None,
+            };
+            if let Some(key) = second {
+                return Some((table + key, "give only one of password_file, password_command and key_file"));
+            }
+            if access.repository.map_or(!table.is_empty(), |address| address.trim().is_empty()) {
+                return Some((table + "repository", "the address is missing"));
+            }
+        }
+        let in_job = |(name, job): &(String, Job)| {
+            job.conflict().map(|(key, cause)| (format!("jobs.{name}.{key}"), cause))
+        };
+        self.jobs.iter().find_map(in_job)
+    }
+
+    fn anchor(&mut self, directory: &Path, home: Option<&Path>) {
+        let anchor = |path: &mut PathBuf| {
+            *path = match (path.strip_prefix("~"), home) {
+                (Ok(rest), Some(home)) => home.join(rest),
+                _ => directory.join(&*path),
+            }
+        };
+        let anchor_address = |address: &mut String| {
+            if !address.contains(':') {
+                let mut path = PathBuf::from(&*address);
+                anchor(&mut path);
+                *address = path.to_string_lossy().into();
+            }
+        };
+        self.access_paths().for_each(anchor);
+        self.cache_dir.iter_mut().for_each(anchor);
+        for access in self.repositories.values_mut() {
+            access.access_paths().for_each(anchor);
+            access.repository.iter_mut().for_each(anchor_address);
+        }
+        let mut addresses: Vec<_> = self.repository.iter_mut().collect();
+        for (_, job) in &mut self.jobs {
+            job.paths.iter_mut().chain(&mut job.exclude_file).chain(&mut job.files_from).for_each(anchor);
+            addresses.extend(job.repository.iter_mut().chain(&mut job.also));
+        }
+        addresses.into_iter().filter(|name| !self.repositories.contains_key(*name)).for_each(anchor_address);
+    }
+}
+
+fn in_file_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(String, Job)>, D::Error> {
+    let mut jobs = Vec::from_iter(BTreeMap::<toml::Spanned<String>, Job>::deserialize(deserializer)?);
+    jobs.sort_by_key(|(name, _)| name.span().start);
+    Ok(jobs.into_iter().map(|(name, job)| (name.into_inner(), job)).collect())
+}
+
+/// Takes `"a"` for `["a"]`.
+fn one_or_many<'de, D: Deserializer<'de>, T: From<String>>(deserializer: D) -> Result<Vec<T>, D::Error> {
+    struct Strings;
+
+    impl<'de> de::Visitor<'de> for Strings {
+        type Value = Vec<String>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a string or a list of strings")
+        }
+
+        fn visit_str<E>(self, one: &str) -> Result<Vec<String>, E> {
+            Ok(vec![one.into()])
+        }
+
+        fn visit_seq<A: de::SeqAccess<'de>>(self, many: A) -> Result<Vec<String>, A::Error> {
+            Vec::deserialize(de::value::SeqAccessDeserializer::new(many))
+        }
+    }
+
+    Ok(deserializer.deserialize_any(Strings)?.into_iter().map(T::from).collect())
+}
