@@ -1,0 +1,85 @@
+//! The `config` object: what a repository is, authenticated by its keyring.
+
+use coffer_common::compression::Compression;
+use coffer_common::store::Key;
+use serde::{Deserialize, Serialize};
+
+use super::block::MAX_BLOCK;
+use super::id::RepositoryId;
+use super::keyring::Keyring;
+use super::{Fault, VERSION, document};
+use crate::error::Result;
+
+/// The sizes that FastCDC aims for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkSizes {
+    pub min: usize,
+    pub average: usize,
+    pub max: usize,
+}
+
+impl ChunkSizes {
+    const DEFAULT: Self = Self { min: 128 << 10, average: 512 << 10, max: 2 << 20 };
+
+    fn is_valid(&self) -> bool {
+        [self.min, self.average, self.max].iter().all(|size| size.is_power_of_two())
+            && 1024 <= self.min
+            && self.min < self.average
+            && self.average < self.max
+            && self.max <= MAX_BLOCK
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Config {
+    format: u8,
+    pub id: RepositoryId,
+    pub encrypted: bool,
+    pub chunker: ChunkSizes,
+    pub compression: Compression,
+    #[serde(with = "hex")]
+    mac: [u8; 32],
+}
+
+impl Config {
+    pub fn new(keyring: &Keyring, compression: Compression) -> Self {
+        let mut config = Self {
+            format: VERSION,
+            id: keyring.repository,
+            encrypted: keyring.is_encrypted(),
+            chunker: ChunkSizes::DEFAULT,
+            compression,
+            mac: [0; 32],
+        };
+        config.mac = config.expected_mac(keyring).into();
+        config
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        document::encode(self)
+    }
+
+    /// The result is not to be trusted before [`Self::authenticate`].
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let config: Self = document::decode(&Key::config(), bytes)?;
+        if config.chunker.is_valid() {
+            Ok(config)
+        } else {
+            Err(Fault("its chunk sizes are absurd").at(&Key::config()))
+        }
+    }
+
+    pub fn authenticate(&self, keyring: &Keyring) -> Result<()> {
+        if self.expected_mac(keyring) == self.mac {
+            Ok(())
+        } else {
+            Err(Fault("it was changed by someone without the key").at(&Key::config()))
+        }
+    }
+
+    fn expected_mac(&self, keyring: &Keyring) -> blake3::Hash {
+        let Self { format, id, encrypted, chunker: ChunkSizes { min, average, max }, compression, .. } = self;
+        let fields = format!("{format} {id} {encrypted} {min} {average} {max} {compression}");
+        keyring.derive("coffer 1 config", fields.as_bytes())
+    }
+}

@@ -1,0 +1,188 @@
+//! Sealing. An object is a header and frames; each frame is bound to its repository, object and offset.
+//!
+//! A header yields two keys. *Shared* frames open with any key of the repository, and hold what
+//! deduplication needs. *Private* frames open only with the read key, and hold contents and names.
+
+use coffer_common::crypto::{Cipher, TAG_LEN, random};
+
+use super::keyring::{Keyring, ReadKey};
+use super::wire::CUT_SHORT;
+use super::{Fault, VERSION};
+
+pub const HEADER_LEN: usize = 47;
+const MAGIC: &[u8; 4] = b"cofr";
+const SALT_AT: usize = 15;
+const FORGED: Fault = Fault("it fails authentication: it was changed, cut, or put in another object's place");
+
+/// What an object is for. It is part of every frame's associated data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Pack = 1,
+    Index = 2,
+    Snapshot = 3,
+    Tombstone = 4,
+    Lease = 5,
+    Hold = 6,
+    Prune = 7,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header(pub [u8; HEADER_LEN]);
+
+impl Header {
+    fn new(keyring: &Keyring, purpose: Purpose, salt: [u8; 32]) -> Self {
+        let mut bytes = [0; HEADER_LEN];
+        bytes[..4].copy_from_slice(MAGIC);
+        bytes[4..7].copy_from_slice(&[VERSION, purpose as u8, keyring.is_encrypted().into()]);
+        bytes[7..SALT_AT].copy_from_slice(&keyring.key_id());
+        bytes[SALT_AT..].copy_from_slice(&salt);
+        Self(bytes)
+    }
+
+    /// Reads the header at the start of `object`, and checks that it is one of this repository's.
+    pub fn parse(keyring: &Keyring, purpose: Purpose, object: &[u8]) -> Result<Self, Fault> {
+        let bytes: [u8; HEADER_LEN] = *object.first_chunk().ok_or(CUT_SHORT)?;
+        let expected = Self::new(keyring, purpose, [0; 32]).0;
+        match (0..SALT_AT).find(|&at| bytes[at] != expected[at]) {
+            None => Ok(Self(bytes)),
+            Some(0..=3) => Err(Fault("it is not an object of coffer")),
+            Some(4) => Err(Fault("its version is unknown; if a newer coffer wrote it, upgrade coffer")),
+            Some(5) => Err(Fault("it is another kind of object")),
+            Some(_) => Err(Fault("it is sealed for another repository")),
+        }
+    }
+}
+
+/// Seals and opens the shared frames, or the private frames, of one object.
+pub struct Frames {
+    cipher: Option<Cipher>,
+    associated: Vec<u8>,
+}
+
+impl Frames {
+    /// `name` is the object's name, or empty where the name is a hash of the object.
+    fn new(keyring: &Keyring, header: &Header, name: &str, key: &[u8; 32]) -> Self {
+        let associated = [&header.0[..], &keyring.repository.0, name.as_bytes()].concat();
+        Self { cipher: keyring.is_encrypted().then(|| Cipher::new(key)), associated }
+    }
+
+    pub fn shared(keyring: &Keyring, header: &Header, name: &str) -> Self {
+        Self::new(keyring, header, name, keyring.derive("coffer 1 shared frames", &header.0).as_bytes())
+    }
+
+    pub fn private(
+        keyring: &Keyring,
+        read_key: &ReadKey,
+        header: &Header,
+        name: &str,
+    ) -> Result<Self, Fault> {
+        let key = match keyring.is_encrypted() {
+            true => read_key.decapsulate(keyring, &header.0[SALT_AT..])?,
+            false => Default::default(),
+        };
+        Ok(Self::new(keyring, header, name, &key))
+    }
+
+    /// Starts a new object that has private frames.
+    pub fn begin_private(keyring: &Keyring, purpose: Purpose, name: &str) -> Result<(Header, Self), Fault> {
+        let (key, salt) =
+            if keyring.is_encrypted() { keyring.encapsulate()? } else { (Default::default(), random()) };
+        let header = Header::new(keyring, purpose, salt);
+        Ok((header, Self::new(keyring, &header, name, &key)))
+    }
+
+    /// Seals the frame at `offset` of its object in place. Its last [`TAG_LEN`] bytes receive the tag.
+    pub fn seal(&self, offset: usize, frame: &mut [u8]) {
+        let (data, tag) = frame.split_at_mut(frame.len() - TAG_LEN);
+        tag.copy_from_slice(&match &self.cipher {
+            Some(cipher) => cipher.seal(offset as u64, &self.associated, data),
+            None => self.checksum(offset, data),
+        });
+    }
+
+    /// Adds `plain` to `object` as a frame.
+    pub fn append(&self, object: &mut Vec<u8>, plain: &[u8]) {
+        let offset = object.len();
+        object.extend_from_slice(plain);
+        object.extend([0; TAG_LEN]);
+        self.seal(offset, &mut object[offset..]);
+    }
+
+    /// Opens the frame from `offset` of its object in place.
+    pub fn open<'a>(&self, offset: usize, frame: &'a mut [u8]) -> Result<&'a mut [u8], Fault> {
+        if let Some(cipher) = &self.cipher {
+            return cipher.open(offset as u64, &self.associated, frame).map_err(|_| FORGED);
+        }
+        let (data, tag) = frame.split_last_chunk_mut().ok_or(CUT_SHORT)?;
+        if self.checksum(offset, data) == *tag { Ok(data) } else { Err(FORGED) }
+    }
+
+    fn checksum(&self, offset: usize, data: &[u8]) -> [u8; TAG_LEN] {
+        let key =
+            blake3::Hasher::new().update(&self.associated).update(&(offset as u64).to_be_bytes()).finalize();
+        let hash = blake3::keyed_hash(key.as_bytes(), data);
+        std::array::from_fn(|at| hash.as_bytes()[at])
+    }
+}
+
+/// Makes an object of one shared frame.
+pub fn seal_shared(keyring: &Keyring, purpose: Purpose, name: &str, plain: &[u8]) -> Vec<u8> {
+    let header = Header::new(keyring, purpose, random());
+    let mut object = Vec::with_capacity(HEADER_LEN + plain.len() + TAG_LEN);
+    object.extend(header.0);
+    Frames::shared(keyring, &header, name).append(&mut object, plain);
+    object
+}
+
+/// Opens an object of one shared frame in place.
+pub fn open_shared<'a>(
+    keyring: &Keyring,
+    purpose: Purpose,
+    name: &str,
+    object: &'a mut [u8],
+) -> Result<&'a [u8], Fault> {
+    let header = Header::parse(keyring, purpose, object)?;
+    Ok(Frames::shared(keyring, &header, name).open(HEADER_LEN, &mut object[HEADER_LEN..])?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::id::RepositoryId;
+    use crate::format::keyring::Keys;
+
+    #[test]
+    fn a_changed_cut_renamed_or_foreign_object_does_not_open() {
+        let unencrypted = || Keys::unencrypted(RepositoryId(random()));
+        for make in [Keys::generate, unencrypted] {
+            let keyring = make().keyring;
+            let object = seal_shared(&keyring, Purpose::Prune, "1", b"text");
+            let opens = |keyring, purpose, name, bytes: &[u8]| {
+                open_shared(keyring, purpose, name, &mut bytes.to_vec()).is_ok_and(|plain| plain == b"text")
+            };
+            assert!(opens(&keyring, Purpose::Prune, "1", &object));
+            assert!(!opens(&keyring, Purpose::Prune, "2", &object));
+            assert!(!opens(&keyring, Purpose::Hold, "1", &object));
+            let foreign = make().keyring;
+            assert!(!opens(&foreign, Purpose::Prune, "1", &object));
+            for at in 0..object.len() {
+                let mut changed = object.clone();
+                changed[at] ^= 1;
+                assert!(!opens(&keyring, Purpose::Prune, "1", &changed), "byte {at}");
+                assert!(!opens(&keyring, Purpose::Prune, "1", &object[..at]), "cut at {at}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_private_frame_needs_the_read_key_and_its_own_place() {
+        let Keys { keyring, read_key } = Keys::generate();
+        let (header, frames) = Frames::begin_private(&keyring, Purpose::Pack, "").unwrap();
+        let mut frame = Vec::new();
+        frames.append(&mut frame, b"text");
+        assert!(Frames::shared(&keyring, &header, "").open(0, &mut frame.clone()).is_err());
+        let frames = Frames::private(&keyring, &read_key.unwrap(), &header, "").unwrap();
+        assert!(frames.open(1, &mut frame.clone()).is_err());
+        assert_eq!(frames.open(0, &mut frame).unwrap(), b"text");
+    }
+}

@@ -1,0 +1,54 @@
+//! An object in `keys/`: the repository's keys, wrapped under one password.
+
+use coffer_common::crypto::{Cipher, Cost, Password, random};
+use coffer_common::store::Key;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::id::RepositoryId;
+use super::keyring::Keys;
+use super::{VERSION, document};
+use crate::error::{Error, Result};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KeyFile {
+    format: u8,
+    pub repository: RepositoryId,
+    pub argon2id: Cost,
+    #[serde(with = "hex")]
+    salt: [u8; 16],
+    #[serde(with = "hex")]
+    keyring: Vec<u8>,
+}
+
+impl KeyFile {
+    pub fn wrap(keys: &Keys, password: &Password, cost: Cost) -> Result<Self> {
+        let (salt, repository) = (random(), keys.keyring.repository);
+        let secret = cost.derive(password, &salt).map_err(|error| Error::Usage(error.to_string()))?;
+        let mut keyring = keys.encode().to_vec();
+        let tag = Cipher::new(&secret).seal(0, &repository.0, &mut keyring);
+        keyring.extend(tag);
+        Ok(Self { format: VERSION, repository, argon2id: cost, salt, keyring })
+    }
+
+    /// The keys, or nothing when this file belongs to another password.
+    pub fn unwrap(&self, key: &Key, password: &Password) -> Result<Option<Keys>> {
+        let secret = self
+            .argon2id
+            .derive(password, &self.salt)
+            .map_err(|error| Error::Damaged { object: key.clone(), cause: error.to_string() })?;
+        let mut sealed = Zeroizing::new(self.keyring.clone());
+        match Cipher::new(&secret).open(0, &self.repository.0, &mut sealed) {
+            Ok(plain) => Keys::decode(plain).map(Some).map_err(|fault| fault.at(key)),
+            Err(_) => Ok(None),
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        document::encode(self)
+    }
+
+    pub fn decode(key: &Key, bytes: &[u8]) -> Result<Self> {
+        document::decode(key, bytes)
+    }
+}

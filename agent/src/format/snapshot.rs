@@ -1,0 +1,178 @@
+//! An object in `snapshots/`: a snapshot, or the tombstone of a revoked lease.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use coffer_common::crypto::TAG_LEN;
+use jiff::Timestamp;
+
+use super::Fault;
+use super::envelope::{Frames, HEADER_LEN, Header, Purpose, open_shared, seal_shared};
+use super::id::SnapshotId;
+use super::keyring::{Keyring, ReadKey};
+use super::tree::{Entry, Time};
+use super::wire::{CUT_SHORT, Decoder, Encode, text};
+
+const JOB: u64 = 2;
+const ORIGIN: u64 = 4;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Snapshot {
+    pub time: Timestamp,
+    pub hostname: String,
+    pub username: String,
+    /// The sources, as absolute paths within the snapshot.
+    pub paths: Vec<PathBuf>,
+    pub tags: Vec<String>,
+    pub job: Option<String>,
+    /// How many things could not be saved. A snapshot with any is partial.
+    pub problems: u64,
+    /// Everything in it but directories.
+    pub files: u64,
+    /// The sum of the files' sizes.
+    pub bytes: u64,
+    /// For a copy, the id under which it was first made.
+    pub origin: Option<SnapshotId>,
+    /// The directory `/`.
+    pub root: Entry,
+}
+
+/// Whether one source was empty. A write-only key can read this, and needs it to notice an unmounted disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SourceMark {
+    pub source: [u8; 16],
+    pub empty: bool,
+}
+
+impl SourceMark {
+    pub fn new(keyring: &Keyring, hostname: &str, path: &Path, empty: bool) -> Self {
+        let input = [hostname.as_bytes(), &[0], path.as_os_str().as_bytes()].concat();
+        let hash = keyring.derive("coffer 1 source mark", &input);
+        Self { source: std::array::from_fn(|at| hash.as_bytes()[at]), empty }
+    }
+}
+
+impl Snapshot {
+    pub fn is_partial(&self) -> bool {
+        self.problems > 0
+    }
+
+    pub fn seal(&self, keyring: &Keyring, id: SnapshotId, marks: &[SourceMark]) -> Result<Vec<u8>, Fault> {
+        let name = id.to_string();
+        let (header, private) = Frames::begin_private(keyring, Purpose::Snapshot, &name)?;
+        let mut shared = Vec::new();
+        shared.varint(marks.len() as u64);
+        for mark in marks {
+            shared.extend(mark.source);
+            shared.push(mark.empty.into());
+        }
+        let mut object = header.0.to_vec();
+        object.extend(((shared.len() + TAG_LEN) as u32).to_be_bytes());
+        Frames::shared(keyring, &header, &name).append(&mut object, &shared);
+        private.append(&mut object, &self.encode());
+        Ok(object)
+    }
+
+    /// The snapshot, or nothing for a tombstone.
+    pub fn open(
+        keyring: &Keyring,
+        read_key: &ReadKey,
+        id: SnapshotId,
+        object: &mut [u8],
+    ) -> Result<Option<Self>, Fault> {
+        let Some(Opened { header, private_at, .. }) = open_marks(keyring, id, object)? else {
+            return Ok(None);
+        };
+        let frames = Frames::private(keyring, read_key, &header, &id.to_string())?;
+        Self::decode(frames.open(private_at, &mut object[private_at..])?).map(Some)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        Time::from(self.time).encode(&mut out);
+        out.counted(self.hostname.as_bytes());
+        out.counted(self.username.as_bytes());
+        out.varint(self.paths.len() as u64);
+        self.paths.iter().for_each(|path| out.counted(path.as_os_str().as_bytes()));
+        out.varint(self.tags.len() as u64);
+        self.tags.iter().for_each(|tag| out.counted(tag.as_bytes()));
+        [self.problems, self.files, self.bytes].into_iter().for_each(|count| out.varint(count));
+        let mut root = Vec::new();
+        self.root.encode(&mut root);
+        out.counted(&root);
+        self.job.iter().for_each(|job| out.field(JOB, job.as_bytes()));
+        self.origin.iter().for_each(|origin| out.field(ORIGIN, &origin.0));
+        out
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        let mut decoder = Decoder(bytes);
+        let mut snapshot = Self {
+            time: Time::decode(&mut decoder)?.timestamp().ok_or(Fault("its time is out of range"))?,
+            hostname: text(decoder.counted()?)?,
+            username: text(decoder.counted()?)?,
+            paths: labels(&mut decoder, |bytes| Ok(OsStr::from_bytes(bytes).into()))?,
+            tags: labels(&mut decoder, text)?,
+            problems: decoder.varint()?,
+            files: decoder.varint()?,
+            bytes: decoder.varint()?,
+            root: Entry::decode(decoder.counted()?)?,
+            job: None,
+            origin: None,
+        };
+        if !snapshot.root.name.is_empty() || snapshot.root.tree().is_none() {
+            return Err(Fault("its root is not a directory without a name"));
+        }
+        decoder.fields(|tag, value| {
+            match tag {
+                JOB => snapshot.job = Some(text(value)?),
+                ORIGIN => snapshot.origin = Some(SnapshotId(Decoder(value).array()?)),
+                _ => return Ok(false),
+            }
+            Ok(true)
+        })?;
+        Ok(snapshot)
+    }
+}
+
+/// The most paths, and the most tags, that a snapshot may list.
+pub const MAX_LABELS: usize = 1 << 20;
+
+fn labels<T>(decoder: &mut Decoder, label: impl Fn(&[u8]) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+    if Decoder(decoder.0).varint::<usize>()? > MAX_LABELS {
+        return Err(Fault("it lists too many paths or tags"));
+    }
+    decoder.list(|decoder| label(decoder.counted()?))
+}
+
+pub fn tombstone(keyring: &Keyring, id: SnapshotId) -> Vec<u8> {
+    seal_shared(keyring, Purpose::Tombstone, &id.to_string(), &[])
+}
+
+/// The marks of a snapshot. A tombstone has none.
+pub fn marks(keyring: &Keyring, id: SnapshotId, object: &mut [u8]) -> Result<Vec<SourceMark>, Fault> {
+    Ok(open_marks(keyring, id, object)?.map(|opened| opened.marks).unwrap_or_default())
+}
+
+struct Opened {
+    header: Header,
+    marks: Vec<SourceMark>,
+    private_at: usize,
+}
+
+fn open_marks(keyring: &Keyring, id: SnapshotId, object: &mut [u8]) -> Result<Option<Opened>, Fault> {
+    const SHARED_AT: usize = HEADER_LEN + 4;
+    let name = id.to_string();
+    if Header::parse(keyring, Purpose::Tombstone, object).is_ok() {
+        return open_shared(keyring, Purpose::Tombstone, &name, object).map(|_| None);
+    }
+    let header = Header::parse(keyring, Purpose::Snapshot, object)?;
+    let private_at = SHARED_AT + u32::from_be_bytes(Decoder(&object[HEADER_LEN..]).array()?) as usize;
+    let frame = object.get_mut(SHARED_AT..private_at).ok_or(CUT_SHORT)?;
+    let mut decoder = Decoder(Frames::shared(keyring, &header, &name).open(SHARED_AT, frame)?);
+    let marks =
+        decoder.list(|decoder| Ok(SourceMark { source: decoder.array()?, empty: decoder.byte()? != 0 }))?;
+    decoder.fields(|_, _| Ok(false))?;
+    Ok(Some(Opened { header, marks, private_at }))
+}

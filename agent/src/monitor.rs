@@ -1,0 +1,125 @@
+//! How the library reports: counters that a display polls, and events. The library never prints.
+
+use std::path::Path;
+use std::sync::Mutex;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use coffer_common::cancel::Cancel;
+
+use crate::error::{Error, Result};
+use crate::parallel::lock;
+
+/// What happened, or would happen in a dry run, to one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    New,
+    Changed,
+    Unchanged,
+    Restored,
+    /// Left as it is because of `--overwrite`.
+    Skipped,
+    Deleted,
+}
+
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// Something was not saved or restored, so the run is done only in part.
+    Problem {
+        path: &'a Path,
+        cause: &'a str,
+    },
+    /// Something is wrong, though the run can still do all that was asked.
+    Warning(&'a str),
+    /// Worth knowing, and nothing is wrong.
+    Notice(&'a str),
+    File {
+        path: &'a Path,
+        action: Action,
+        size: u64,
+    },
+    Excluded {
+        path: &'a Path,
+        rule: &'a str,
+    },
+}
+
+/// An amount of work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Amount {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+/// Watches one operation, from any number of threads.
+pub struct Monitor {
+    cancel: Cancel,
+    wants_total: bool,
+    listener: Box<dyn Fn(Event<'_>) + Send + Sync>,
+    files: AtomicU64,
+    bytes: AtomicU64,
+    total: Mutex<Option<Amount>>,
+}
+
+impl Monitor {
+    /// With `wants_total`, an operation spends effort, beside its work, on finding out how much there is.
+    pub fn new(
+        cancel: Cancel,
+        wants_total: bool,
+        listener: impl Fn(Event<'_>) + Send + Sync + 'static,
+    ) -> Self {
+        Self {
+            cancel,
+            wants_total,
+            listener: Box::new(listener),
+            files: AtomicU64::new(0),
+            bytes: AtomicU64::new(0),
+            total: Mutex::new(None),
+        }
+    }
+
+    pub fn silent() -> Self {
+        Self::new(Cancel::default(), false, |_| {})
+    }
+
+    pub fn report(&self, event: Event<'_>) {
+        (self.listener)(event);
+    }
+
+    pub fn advance(&self, files: u64, bytes: u64) {
+        self.files.fetch_add(files, Relaxed);
+        self.bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn done(&self) -> Amount {
+        Amount { files: self.files.load(Relaxed), bytes: self.bytes.load(Relaxed) }
+    }
+
+    /// Counts from zero again, for a new phase or a new attempt.
+    pub fn restart(&self) {
+        self.files.store(0, Relaxed);
+        self.bytes.store(0, Relaxed);
+        *lock(&self.total) = None;
+    }
+
+    pub fn wants_total(&self) -> bool {
+        self.wants_total
+    }
+
+    pub fn set_total(&self, total: Amount) {
+        *lock(&self.total) = Some(total);
+    }
+
+    pub fn total(&self) -> Option<Amount> {
+        *lock(&self.total)
+    }
+
+    pub fn cancel(&self) -> &Cancel {
+        &self.cancel
+    }
+
+    /// Fails once a stop has been asked for.
+    pub fn proceed(&self) -> Result<()> {
+        if self.cancel.is_cancelled() { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}

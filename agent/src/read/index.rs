@@ -1,0 +1,128 @@
+//! Where every copy of every chunk is, in 24 bytes for each.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use coffer_common::store::StoreError;
+
+use crate::error::{Error, Result};
+use crate::format::envelope::Header;
+use crate::format::id::{ChunkId, ChunkPrefix, PackId};
+use crate::format::pack::{PackInfo, PackKind};
+use crate::monitor::Monitor;
+use crate::repository::Repository;
+use crate::repository::catalog::{Listing, Standing};
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Pack {
+    pub id: PackId,
+    pub header: Header,
+    pub kind: PackKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Block {
+    /// Where the block's frame starts in its pack.
+    pub offset: u32,
+    pub stored_len: u32,
+    pub plain_len: u32,
+    pub pack: Arc<Pack>,
+}
+
+impl Block {
+    pub fn place(&self) -> Range<u64> {
+        self.offset.into()..u64::from(self.offset) + u64::from(self.stored_len)
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Slot {
+    prefix: ChunkPrefix,
+    block: u32,
+    offset: u32,
+}
+
+/// Chunks and the blocks that they are in.
+#[derive(Default)]
+struct Table {
+    blocks: Vec<Block>,
+    slots: Vec<Slot>,
+}
+
+impl Table {
+    fn add(&mut self, info: &PackInfo) {
+        let pack = Arc::new(Pack { id: info.id, header: info.header, kind: info.contents.kind });
+        for (place, block) in info.contents.placed() {
+            let mut offset = 0;
+            for chunk in &block.chunks {
+                self.slots.push(Slot { prefix: chunk.id.prefix(), block: self.blocks.len() as u32, offset });
+                offset += chunk.len;
+            }
+            let (stored_len, pack) = (block.stored_len, pack.clone());
+            self.blocks.push(Block { offset: place.start as u32, stored_len, plain_len: offset, pack });
+        }
+    }
+
+    fn copies(&self, id: &ChunkId) -> impl Iterator<Item = (&Block, usize)> {
+        let prefix = id.prefix();
+        let number = u128::from_be_bytes(prefix);
+        let first = self.slots.partition_point(|slot| u128::from_be_bytes(slot.prefix) < number);
+        let slots = self.slots[first..].iter().take_while(move |slot| slot.prefix == prefix);
+        slots.map(|slot| (&self.blocks[slot.block as usize], slot.offset as usize))
+    }
+}
+
+#[derive(Default)]
+pub struct Index {
+    present: Table,
+    /// Packs that are indexed and gone, kept only to name them in errors.
+    missing: Table,
+    packs: HashMap<PackId, u64>,
+    unreadable_pack: Option<Error>,
+}
+
+impl Index {
+    pub fn load(repository: &Repository, listing: Listing, monitor: &Monitor) -> Result<Self> {
+        let mut index = Self::default();
+        let mut catalog = repository.scan(listing, monitor, |pack, standing| {
+            index.add(&pack, standing);
+            Ok(())
+        })?;
+        index.unreadable_pack = catalog.damaged_packs.pop().map(|(_, error)| error);
+        Ok(index.finish(catalog.listing.packs))
+    }
+
+    /// Adds what a scan shows. [`Self::finish`] has to follow.
+    pub fn add(&mut self, pack: &PackInfo, standing: Standing) {
+        // A pack that was cut short may still hold its first blocks.
+        if standing == Standing::Missing { &mut self.missing } else { &mut self.present }.add(pack);
+    }
+
+    /// Makes the index searchable. `packs` is the listing that it was made from.
+    pub fn finish(mut self, packs: HashMap<PackId, u64>) -> Self {
+        for table in [&mut self.present, &mut self.missing] {
+            table.slots.sort_unstable_by_key(|slot| (u128::from_be_bytes(slot.prefix), slot.block));
+            table.slots.shrink_to_fit();
+        }
+        Self { packs, ..self }
+    }
+
+    /// Each block that holds the chunk, with the chunk's offset in its plaintext.
+    pub fn copies(&self, id: &ChunkId) -> impl Iterator<Item = (&Block, usize)> {
+        self.present.copies(id)
+    }
+
+    pub(super) fn is_of(&self, listing: &Listing) -> bool {
+        self.packs == listing.packs
+    }
+
+    /// The error for a chunk that has no copy, naming the object to blame where one is known.
+    pub fn explain_missing(&self, id: &ChunkId) -> Error {
+        match (self.missing.copies(id).next(), &self.unreadable_pack) {
+            (Some((block, _)), _) => StoreError::NotFound(block.pack.id.key()).into(),
+            (None, Some(error)) => error.clone(),
+            (None, None) => Error::MissingChunk(*id),
+        }
+    }
+}

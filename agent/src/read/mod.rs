@@ -1,0 +1,191 @@
+//! The way out of a repository: fetch a block by range, open it, decompress it, verify each chunk.
+
+mod compare;
+mod file_view;
+mod index;
+mod trees;
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+pub use self::compare::has_content;
+pub use self::file_view::FileView;
+pub use self::index::{Block, Index};
+pub use self::trees::TOO_DEEP;
+use crate::error::{Error, Result};
+use crate::format::Fault;
+use crate::format::block::{BlockDecoder, Encoded};
+use crate::format::envelope::{Frames, Header};
+use crate::format::id::PackId;
+use crate::format::pack::PackKind;
+use crate::format::tree::ChunkRef;
+use crate::monitor::Monitor;
+use crate::parallel::lock;
+use crate::repository::Repository;
+use crate::repository::cache::Shelf;
+
+/// How much plaintext the recently used blocks may hold.
+const RECENT_BYTES: usize = 16 << 20;
+const RECENT_BLOCKS: usize = 512;
+
+/// How long a listing that showed no change is believed. It keeps a damaged repository from being listed
+/// again for each of its missing chunks.
+const SETTLED_FOR: Duration = Duration::from_secs(5);
+
+/// Reads chunks, from any number of threads. It takes no lease: when a prune moves a chunk, it looks again.
+pub struct Reader {
+    pub repository: Repository,
+    index: Mutex<(Arc<Index>, Option<Instant>)>,
+    /// Most recently used first. Damage is remembered too, so that a bad block is fetched once.
+    recent: Mutex<VecDeque<(Block, Result<Bytes>)>>,
+}
+
+impl Reader {
+    /// Fails for a write-only key.
+    pub fn new(repository: &Repository, monitor: &Monitor) -> Result<Self> {
+        repository.read_key()?;
+        Ok(Self::with_index(repository, Index::load(repository, repository.list_packs()?, monitor)?))
+    }
+
+    pub fn with_index(repository: &Repository, index: Index) -> Self {
+        Self {
+            repository: repository.clone(),
+            index: Mutex::new((Arc::new(index), None)),
+            recent: Mutex::default(),
+        }
+    }
+
+    pub fn index(&self) -> Arc<Index> {
+        lock(&self.index).0.clone()
+    }
+
+    /// The verified bytes of a chunk, sharing their block's memory. Every copy is tried before it fails.
+    pub fn chunk(&self, chunk: &ChunkRef) -> Result<Bytes> {
+        let mut index = self.index();
+        // Each round follows a change in the store, so only a store that never settles uses them up.
+        let mut rounds = 0..16;
+        loop {
+            let (mut failure, mut vanished) = (None, false);
+            for (block, offset) in index.copies(&chunk.id) {
+                let verified = self
+                    .block(block)
+                    .and_then(|plain| Ok(plain.slice_ref(self.verify(block, &plain, offset, chunk)?)));
+                match verified {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(error) if error.is_not_found() => vanished = true,
+                    Err(error) if error.is_damage() => failure = Some(error),
+                    Err(error) => return Err(error),
+                }
+            }
+            match self.newer_index(&index, vanished)? {
+                Some(newer) if rounds.next().is_some() => index = newer,
+                _ => return Err(failure.unwrap_or_else(|| index.explain_missing(&chunk.id))),
+            }
+        }
+    }
+
+    /// An index that is newer than `stale`, if the store has changed since.
+    fn newer_index(&self, stale: &Arc<Index>, pack_vanished: bool) -> Result<Option<Arc<Index>>> {
+        let mut guard = lock(&self.index);
+        let (index, settled) = &mut *guard;
+        if Arc::ptr_eq(index, stale) {
+            if !pack_vanished && settled.is_some_and(|since| since.elapsed() < SETTLED_FOR) {
+                return Ok(None);
+            }
+            let listing = self.repository.list_packs()?;
+            if index.is_of(&listing) {
+                *settled = Some(Instant::now());
+                return Ok(None);
+            }
+            (*index, *settled) =
+                (Arc::new(Index::load(&self.repository, listing, &Monitor::silent())?), None);
+        }
+        Ok(Some(index.clone()))
+    }
+
+    /// Makes the next missing chunk cause a look at the store, as a snapshot that was just listed may need.
+    pub fn expect_changes(&self) {
+        lock(&self.index).1 = None;
+    }
+
+    /// The chunk at `offset` of a block's plaintext, if it is what its id says.
+    pub fn verify<'a>(
+        &self,
+        block: &Block,
+        plain: &'a [u8],
+        offset: usize,
+        chunk: &ChunkRef,
+    ) -> Result<&'a [u8]> {
+        plain
+            .get(offset..offset + chunk.len as usize)
+            .filter(|bytes| self.repository.keyring().chunk_id(bytes) == chunk.id)
+            .ok_or_else(|| Fault("a chunk in it does not match its id").at(&block.pack.id.key()))
+    }
+
+    /// The key to a pack's blocks.
+    pub fn frames(&self, pack: PackId, header: &Header) -> Result<Frames> {
+        Frames::private(self.repository.keyring(), self.repository.read_key()?, header, "")
+            .map_err(|fault| fault.at(&pack.key()))
+    }
+
+    fn block(&self, block: &Block) -> Result<Bytes> {
+        {
+            let mut recent = lock(&self.recent);
+            if let Some(found) =
+                recent.iter().position(|(other, _)| other == block).and_then(|at| recent.remove(at))
+            {
+                recent.push_front(found.clone());
+                return found.1;
+            }
+        }
+        let plain = self.load(block);
+        if matches!(plain, Ok(_) | Err(Error::Damaged { .. })) {
+            let mut recent = lock(&self.recent);
+            recent.push_front((block.clone(), plain.clone()));
+            let mut total = 0;
+            let fitting = recent.iter().take_while(|(block, _)| {
+                total += block.plain_len as usize;
+                total <= RECENT_BYTES
+            });
+            let keep = fitting.count().min(RECENT_BLOCKS);
+            recent.truncate(keep);
+        }
+        plain
+    }
+
+    fn load(&self, block: &Block) -> Result<Bytes> {
+        let frames = self.frames(block.pack.id, &block.pack.header)?;
+        let open = |mut frame: Vec<u8>| {
+            block.open(&frames, &mut frame, &mut BlockDecoder::default()).map(Bytes::copy_from_slice)
+        };
+        let fetch = || self.repository.store.read(&block.pack.id.key(), Some(block.place()));
+        if block.pack.kind == PackKind::Data {
+            return open(fetch()?);
+        }
+        let (cache, name) = (&self.repository.cache, format!("{}-{}", block.pack.id, block.offset));
+        if let Some(plain) = cache.get(Shelf::Trees, &name).and_then(|frame| open(frame).ok()) {
+            return Ok(plain);
+        }
+        let frame = fetch()?;
+        cache.put(Shelf::Trees, &name, &frame);
+        open(frame)
+    }
+}
+
+impl Block {
+    /// Decrypts this block's `frame` in place, and decompresses it.
+    pub fn open<'a>(
+        &self,
+        frames: &Frames,
+        frame: &'a mut [u8],
+        decoder: &'a mut BlockDecoder,
+    ) -> Result<&'a [u8]> {
+        frames
+            .open(self.offset as usize, frame)
+            .and_then(|bytes| decoder.decode(Encoded::parse(bytes)?, self.plain_len as usize))
+            .map_err(|fault| fault.at(&self.pack.id.key()))
+    }
+}

@@ -1,0 +1,183 @@
+//! Finds out which chunks are in which packs: from the index, and from each pack that the index lacks.
+
+use std::collections::{HashMap, HashSet};
+
+use coffer_common::store::{Entry, Key, Kind};
+
+use super::cache::Shelf;
+use super::{Repository, list_keys};
+use crate::error::{Error, Result};
+use crate::format::Fault;
+use crate::format::id::PackId;
+use crate::format::index::{self, IndexBuilder, IndexEntry};
+use crate::format::pack::{self, PackInfo};
+use crate::format::prune_log::PruneRecord;
+use crate::monitor::Monitor;
+use crate::parallel;
+
+/// How a description of a pack compares with the store's listing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Indexed, and there at that size.
+    Indexed,
+    /// There, and described by its own table because no index object does.
+    Unindexed,
+    /// Indexed, and there at another size.
+    WrongSize,
+    /// Indexed, and not there.
+    Missing,
+}
+
+/// The index objects and the packs, listed in that order so that whatever is indexed and exists shows.
+pub struct Listing {
+    pub index: Vec<(Key, Entry)>,
+    /// Each pack's size.
+    pub packs: HashMap<PackId, u64>,
+}
+
+/// What a scan saw.
+pub struct Catalog {
+    pub listing: Listing,
+    /// Index objects that could not be read.
+    pub damaged_index: Vec<(Key, Error)>,
+    /// Packs that no index object describes, and whose own tables could not be read.
+    pub damaged_packs: Vec<(PackId, Error)>,
+}
+
+impl Repository {
+    pub fn list_packs(&self) -> Result<Listing> {
+        let index = list_keys(&*self.store, Kind::Index)?;
+        let packs = self.store.list(Kind::Packs)?;
+        let packs =
+            packs.into_iter().filter_map(|entry| Some((entry.name.parse().ok()?, entry.size))).collect();
+        Ok(Listing { index, packs })
+    }
+
+    /// Shows `visit` each distinct description of a pack once. Only a false index gives a pack two.
+    pub fn scan(
+        &self,
+        mut listing: Listing,
+        monitor: &Monitor,
+        mut visit: impl FnMut(PackInfo, Standing) -> Result<()>,
+    ) -> Result<Catalog> {
+        let (mut read, mut seen, mut described) = (HashSet::new(), HashSet::new(), HashSet::new());
+        let (mut damaged_index, mut damaged_packs) = (Vec::new(), Vec::new());
+        // When a prune compacts the index under us, its successor is listed and read. Giving up after a few
+        // rounds is safe, since the packs' own tables fill any gap.
+        for rounds_left in (0..4).rev() {
+            let unread: Vec<_> = listing
+                .index
+                .iter()
+                .map(|(key, _)| key.clone())
+                .filter(|key| read.insert(key.clone()))
+                .collect();
+            let mut vanished = false;
+            parallel::for_each(
+                &unread,
+                self.tuning.requests,
+                |key| self.read_index(key),
+                |key, entries| {
+                    match entries {
+                        Ok(entries) => {
+                            for IndexEntry { pack, .. } in
+                                entries.into_iter().filter(|entry| seen.insert(entry.digest))
+                            {
+                                let standing = match listing.packs.get(&pack.id) {
+                                    Some(&size) if size == pack.size => Standing::Indexed,
+                                    Some(_) => Standing::WrongSize,
+                                    None => Standing::Missing,
+                                };
+                                if standing == Standing::Indexed {
+                                    described.insert(pack.id);
+                                }
+                                visit(pack, standing)?;
+                            }
+                        }
+                        Err(error) if error.is_not_found() => vanished = true,
+                        Err(error) if error.is_damage() => damaged_index.push((key.clone(), error)),
+                        Err(error) => return Err(error),
+                    }
+                    monitor.proceed()
+                },
+            )?;
+            if !vanished || rounds_left == 0 {
+                break;
+            }
+            listing = self.list_packs()?;
+        }
+
+        let mut unindexed: Vec<_> = listing.packs.iter().filter(|(id, _)| !described.contains(*id)).collect();
+        unindexed.sort();
+        parallel::for_each(
+            &unindexed,
+            self.tuning.requests,
+            |&(&id, &size)| self.read_pack_info(id, size),
+            |&(&id, _), info| {
+                match info {
+                    Ok(info) => visit(info, Standing::Unindexed)?,
+                    Err(error) if error.is_not_found() => {}
+                    Err(error) if error.is_damage() => damaged_packs.push((id, error)),
+                    Err(error) => return Err(error),
+                }
+                monitor.proceed()
+            },
+        )?;
+
+        let current: HashSet<_> = listing.index.iter().map(|(key, _)| key.name()).collect();
+        self.cache.retain(Shelf::Index, |name, _| current.contains(name));
+        self.cache.retain(Shelf::Trees, |name, _| {
+            name.get(..64)
+                .and_then(|pack| pack.parse().ok())
+                .is_some_and(|pack| listing.packs.contains_key(&pack))
+        });
+        Ok(Catalog { listing, damaged_index, damaged_packs })
+    }
+
+    pub fn read_index(&self, key: &Key) -> Result<Vec<IndexEntry>> {
+        let is_intact = |bytes: &Vec<u8>| blake3::hash(bytes).to_hex().as_str() == key.name();
+        let mut bytes = match self.cache.get(Shelf::Index, key.name()).filter(is_intact) {
+            Some(bytes) => bytes,
+            None => {
+                let bytes = self.store.read(key, None)?;
+                if !is_intact(&bytes) {
+                    return Err(Fault("its bytes do not match its name").at(key));
+                }
+                self.cache.put(Shelf::Index, key.name(), &bytes);
+                bytes
+            }
+        };
+        index::open(self.keyring(), &mut bytes).map_err(|fault| fault.at(key))
+    }
+
+    /// Stores an index object, and returns its key and size.
+    pub fn write_index(&self, builder: IndexBuilder) -> Result<(Key, u64)> {
+        let (key, bytes) = builder.seal(self.keyring());
+        let bytes = bytes::Bytes::from(bytes);
+        self.store.create(&key, bytes.clone())?;
+        self.cache.put(Shelf::Index, key.name(), &bytes);
+        Ok((key, bytes.len() as u64))
+    }
+
+    /// Reads a pack's own table of contents.
+    pub fn read_pack_info(&self, id: PackId, size: u64) -> Result<PackInfo> {
+        let key = id.key();
+        if size > Kind::Packs.max_size() {
+            return Err(Fault("it is larger than a pack can be").at(&key));
+        }
+        let read = |range| Ok(self.store.read(&key, Some(range))?);
+        pack::read_info(self.keyring(), id, size, read, |fault| fault.at(&key))
+    }
+
+    /// The newest record of the prune log with its number, which is 0 before the first prune.
+    pub fn prune_state(&self) -> Result<(u64, PruneRecord)> {
+        let numbers = self.store.list(Kind::Prune)?.into_iter().filter_map(|entry| entry.name.parse().ok());
+        let Some(number) = numbers.max() else { return Ok((0, PruneRecord::default())) };
+        let key = Key::prune_record(number);
+        match PruneRecord::open(self.keyring(), &key, &mut self.store.read(&key, None)?) {
+            Ok(record) => Ok((number, record)),
+            Err(Fault(cause)) => {
+                Err(Error::Damaged { object: key, cause: format!("{cause}; run `coffer repair`") })
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! A repository: a store, the keys that open it, and a local cache.
+
+pub mod cache;
+pub mod catalog;
+mod keys;
+pub mod lease;
+pub mod snapshots;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use coffer_common::compression::Compression;
+use coffer_common::crypto::{Cost, Password, random};
+use coffer_common::store::{Key, Kind, Store, StoreError};
+
+use self::cache::Cache;
+pub use self::keys::KeyInfo;
+use crate::error::{Error, Result};
+use crate::format::Fault;
+use crate::format::config::Config;
+use crate::format::id::RepositoryId;
+use crate::format::keyring::{Keyring, Keys, ReadKey};
+
+/// What a repository is opened with.
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Password(&'a Password),
+    /// An exported key, without its armor.
+    Key(&'a [u8]),
+    /// For a repository without encryption.
+    None,
+}
+
+/// Sizes and degrees of parallelism. Tests shrink them to reach many packs with little data.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// Threads that hash, compress and decompress.
+    pub threads: usize,
+    /// Store calls in flight. With one, they are all made in order.
+    pub requests: usize,
+    pub block_len: usize,
+    pub pack_len: usize,
+    /// The cost of new passwords.
+    pub cost: Cost,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            threads: std::thread::available_parallelism().map_or(1, usize::from).min(32),
+            requests: 8,
+            block_len: 1 << 20,
+            pack_len: 16 << 20,
+            cost: Cost::DEFAULT,
+        }
+    }
+}
+
+/// A repository that was found, and is not open yet.
+pub struct Locked {
+    store: Arc<dyn Store>,
+    config: Config,
+}
+
+impl Locked {
+    pub fn find(store: Arc<dyn Store>) -> Result<Self> {
+        match store.read(&Key::config(), None) {
+            Ok(bytes) => Ok(Self { config: Config::decode(&bytes)?, store }),
+            Err(StoreError::NotFound(_)) if holds_data(&*store)? => Err(lost_config()),
+            Err(StoreError::NotFound(_)) => Err(Error::NoRepository),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// What the store claims. It decides whether to ask for a password, never whether to use one.
+    pub fn is_encrypted(&self) -> bool {
+        self.config.encrypted
+    }
+
+    pub fn unlock(&self, credential: Credential) -> Result<Repository> {
+        let wrong = |text: &str| Err(Error::WrongKey(text.to_owned()));
+        let (keys, opened_by) = match (self.config.encrypted, credential) {
+            (false, Credential::None) => (Keys::unencrypted(self.config.id), None),
+            (false, _) => {
+                return wrong(
+                    "this repository is not encrypted, though a password or key was given; its store may have \
+                     been tampered with. If it is meant to be unencrypted, give neither",
+                );
+            }
+            (true, Credential::None) => {
+                return wrong("this repository is encrypted; give its password or key");
+            }
+            (true, Credential::Password(password)) => {
+                let (keys, name) = keys::unwrap_any(&*self.store, Some(self.config.id), password)?;
+                (keys, Some(name))
+            }
+            (true, Credential::Key(bytes)) => match Keys::decode(bytes) {
+                Ok(keys) if keys.keyring.repository == self.config.id => (keys, None),
+                Ok(_) => return wrong("wrong key: it belongs to another repository"),
+                Err(Fault(cause)) => return wrong(&format!("the key cannot be used: {cause}")),
+            },
+        };
+        self.config.authenticate(&keys.keyring)?;
+        Ok(Repository { opened_by, ..Repository::new(self.store.clone(), self.config.clone(), keys) })
+    }
+}
+
+/// An open repository. Clones share the store.
+#[derive(Clone)]
+pub struct Repository {
+    pub store: Arc<dyn Store>,
+    pub config: Config,
+    pub cache: Cache,
+    pub tuning: Tuning,
+    keys: Arc<Keys>,
+    /// The key file that the password opened.
+    opened_by: Option<Key>,
+}
+
+impl Repository {
+    fn new(store: Arc<dyn Store>, config: Config, keys: Keys) -> Self {
+        Self {
+            store,
+            config,
+            cache: Cache::default(),
+            tuning: Tuning::default(),
+            keys: Arc::new(keys),
+            opened_by: None,
+        }
+    }
+
+    /// Creates a repository, encrypted if there is a password.
+    pub fn init(
+        store: Arc<dyn Store>,
+        password: Option<&Password>,
+        compression: Compression,
+    ) -> Result<Self> {
+        Self::init_with(store, password, compression, Tuning::default())
+    }
+
+    /// The config is written last and only if absent, so it decides a race, and an interrupted attempt
+    /// leaves at most a key file that belongs to no repository.
+    pub fn init_with(
+        store: Arc<dyn Store>,
+        password: Option<&Password>,
+        compression: Compression,
+        tuning: Tuning,
+    ) -> Result<Self> {
+        match Locked::find(store.clone()) {
+            Err(Error::NoRepository) => {}
+            Ok(_) | Err(Error::NewerFormat(_)) => return Err(Error::AlreadyExists),
+            Err(error) => return Err(error),
+        }
+        let keys =
+            if password.is_some() { Keys::generate() } else { Keys::unencrypted(RepositoryId(random())) };
+        let mut repository =
+            Self { tuning, ..Self::new(store, Config::new(&keys.keyring, compression), keys) };
+        repository.opened_by = password.map(|password| repository.add_key(password)).transpose()?;
+        match repository.store.create(&Key::config(), repository.config.encode().into()) {
+            Ok(()) => Ok(repository),
+            Err(StoreError::Exists(_)) => {
+                // Only tidiness: the winner's repository ignores a key file that is not its own.
+                repository.opened_by.iter().for_each(|key| drop(repository.store.delete(key)));
+                Err(Error::AlreadyExists)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Keeps a cache under `directory`, which several repositories may share.
+    pub fn with_cache(self, directory: &Path) -> Self {
+        Self { cache: Cache::new(directory, self.config.id), ..self }
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keys.keyring
+    }
+
+    /// Fails for a write-only key.
+    pub fn read_key(&self) -> Result<&ReadKey> {
+        self.keys.read_key.as_ref().ok_or(Error::WriteOnly)
+    }
+}
+
+fn holds_data(store: &dyn Store) -> Result<bool> {
+    Ok(!store.list(Kind::Snapshots)?.is_empty() || !store.list(Kind::Packs)?.is_empty())
+}
+
+fn lost_config() -> Error {
+    Fault("it is missing, though backups are stored there; run `coffer repair`").at(&Key::config())
+}
+
+/// The objects of a kind, with their keys.
+pub fn list_keys(store: &dyn Store, kind: Kind) -> Result<Vec<(Key, coffer_common::store::Entry)>> {
+    let mut listed: Vec<_> = store
+        .list(kind)?
+        .into_iter()
+        .filter_map(|entry| Some((Key::new(kind, &entry.name)?, entry)))
+        .collect();
+    listed.sort_by(|a, b| (a.1.time, &a.0).cmp(&(b.1.time, &b.0)));
+    Ok(listed)
+}

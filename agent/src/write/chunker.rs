@@ -1,0 +1,80 @@
+//! Content-defined chunking, so that an insertion changes only the chunks around it.
+
+use fastcdc::v2020 as fastcdc;
+
+use super::Packer;
+use crate::format::config::ChunkSizes;
+use crate::format::tree::ChunkRef;
+use crate::repository::Repository;
+
+/// FastCDC under a repository's secret table.
+pub struct Chunker {
+    sizes: ChunkSizes,
+    gear: [u64; 256],
+    shifted_gear: [u64; 256],
+}
+
+impl Chunker {
+    pub fn new(repository: &Repository) -> Self {
+        let gear = repository.keyring().gear_table();
+        Self { sizes: repository.config.chunker, gear, shifted_gear: gear.map(|word| word << 1) }
+    }
+
+    /// A buffer of this size always holds at least one whole chunk, and wastes little on its tail.
+    pub fn buffer_len(&self) -> usize {
+        2 * self.sizes.max
+    }
+
+    /// The chunks at the start of `data`. Unless the data `is_last`, a tail whose end could still move is
+    /// left out, so the cuts do not depend on how the input arrives.
+    pub fn split<'a>(&'a self, mut data: &'a [u8], is_last: bool) -> impl Iterator<Item = &'a [u8]> {
+        let ChunkSizes { min, average, max } = self.sizes;
+        let (small, large) = fastcdc::select_masks(average, fastcdc::Normalization::Level1);
+        std::iter::from_fn(move || {
+            let (_, len) = fastcdc::cut_gear(
+                data,
+                min,
+                average,
+                max,
+                small,
+                large,
+                small << 1,
+                large << 1,
+                &self.gear,
+                &self.shifted_gear,
+            );
+            let is_settled = is_last || len + 2 < data.len();
+            if len > 0 && is_settled { data.split_off(..len) } else { None }
+        })
+    }
+}
+
+/// Bytes that arrive piecemeal and are stored as chunks, such as a tree.
+#[derive(Default)]
+pub struct Blob {
+    pending: Vec<u8>,
+    chunks: Vec<ChunkRef>,
+}
+
+impl Blob {
+    pub fn write(&mut self, packer: &mut Packer, bytes: &[u8]) {
+        self.pending.extend_from_slice(bytes);
+        if self.pending.len() >= packer.writer().chunker.buffer_len() {
+            self.store(packer, false);
+        }
+    }
+
+    pub fn finish(mut self, packer: &mut Packer) -> Vec<ChunkRef> {
+        self.store(packer, true);
+        self.chunks
+    }
+
+    fn store(&mut self, packer: &mut Packer, is_last: bool) {
+        let mut stored = 0;
+        for chunk in packer.writer().chunker.split(&self.pending, is_last) {
+            self.chunks.push(packer.add(chunk));
+            stored += chunk.len();
+        }
+        self.pending.drain(..stored);
+    }
+}

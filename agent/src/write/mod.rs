@@ -1,0 +1,122 @@
+//! The way into a repository: chunk, deduplicate, compress in blocks, seal in packs, send, commit.
+
+mod chunk_set;
+mod chunker;
+mod packer;
+mod tree_writer;
+mod uploader;
+
+use std::sync::{Arc, Mutex};
+
+use coffer_common::compression::Compression;
+
+pub use self::chunk_set::ChunkSet;
+pub use self::chunker::{Blob, Chunker};
+pub use self::packer::Packer;
+pub use self::tree_writer::TreeWriter;
+pub use self::uploader::Uploader;
+use crate::error::{Error, Result};
+use crate::format::id::ChunkId;
+use crate::format::pack::PackKind;
+use crate::format::snapshot::{Snapshot, SourceMark};
+use crate::monitor::{Event, Monitor};
+use crate::parallel::lock;
+use crate::repository::Repository;
+use crate::repository::catalog::Standing;
+use crate::repository::lease::{Commit, Lease};
+
+/// How blocks are made.
+#[derive(Clone, Copy, Debug)]
+pub struct Encoding {
+    pub compression: Compression,
+    /// Decode each block again and compare, so that a fault in a codec or in memory is never stored.
+    pub verify: bool,
+}
+
+/// Adds one snapshot to a repository, under a lease. Threads share it, each with its own [`Packer`].
+pub struct Writer {
+    pub repository: Repository,
+    pub chunker: Chunker,
+    encoding: Encoding,
+    /// Chunks in packs that this lease may rely on.
+    stored: ChunkSet,
+    /// Chunks that some packer has taken on.
+    added: Mutex<ChunkSet>,
+    // Fields drop in order: uploads end before the lease does.
+    uploader: Uploader,
+    lease: Lease,
+}
+
+impl Writer {
+    /// Takes a lease, and only then looks at what is stored: that order keeps a prune from racing it.
+    pub fn begin(repository: &Repository, encoding: Encoding, monitor: &Monitor) -> Result<Self> {
+        let lease = Lease::take(repository)?;
+        let (stored, uploader) = usable_chunks(repository, monitor, true)?;
+        let chunker = Chunker::new(repository);
+        Ok(Self {
+            repository: repository.clone(),
+            chunker,
+            encoding,
+            stored,
+            added: Mutex::default(),
+            uploader,
+            lease,
+        })
+    }
+
+    pub fn stored(&self) -> &ChunkSet {
+        &self.stored
+    }
+
+    /// Whether the caller is the first to bring this chunk, and so has to store it.
+    fn claim(&self, id: &ChunkId) -> bool {
+        !self.stored.contains(id) && lock(&self.added).insert(id)
+    }
+
+    pub fn packer(&self, kind: PackKind) -> Packer<'_> {
+        Packer::new(self, kind)
+    }
+
+    /// The first failure, after which nothing more is stored and nothing can be committed.
+    pub fn failure(&self) -> Option<&Error> {
+        self.uploader.failure()
+    }
+
+    /// Stores what is left, and then the snapshot. Returns the outcome and the bytes added.
+    /// Packers borrow the writer and flush when dropped, so none can still hold a chunk.
+    pub fn commit(self, snapshot: &Snapshot, marks: &[SourceMark]) -> Result<(Commit, u64)> {
+        let id = self.lease.id();
+        let sealed =
+            snapshot.seal(self.repository.keyring(), id, marks).map_err(|fault| fault.at(&id.key()))?;
+        let stored = self.uploader.finish()? + sealed.len() as u64;
+        Ok((self.lease.commit(sealed)?, stored))
+    }
+}
+
+/// The chunks in packs that exist and that no prune is about to drop. With `adopt`, the uploader will
+/// also index the packs that an interrupted run left without an index.
+pub fn usable_chunks(
+    repository: &Repository,
+    monitor: &Monitor,
+    adopt: bool,
+) -> Result<(ChunkSet, Uploader)> {
+    let (_, log) = repository.prune_state()?;
+    let listing = repository.list_packs()?;
+    let mut chunks = ChunkSet::for_index_of(listing.index.iter().map(|(_, entry)| entry.size));
+    let uploader = Uploader::new(Arc::new(repository.clone()), listing.packs.len());
+    let catalog = repository.scan(listing, monitor, |pack, standing| {
+        if matches!(standing, Standing::Indexed | Standing::Unindexed) && log.allows(&pack.id) {
+            chunks.extend(pack.contents.chunks().map(|chunk| &chunk.id));
+            if adopt && standing == Standing::Unindexed {
+                uploader.index(&pack)?;
+            }
+        }
+        Ok(())
+    })?;
+    let index_errors = catalog.damaged_index.iter().map(|(_, error)| error);
+    for error in index_errors.chain(catalog.damaged_packs.iter().map(|(_, error)| error)).take(3) {
+        monitor
+            .report(Event::Warning(&format!("{error}; this backup does not rely on it. Run `coffer check`")));
+    }
+    Ok((chunks, uploader))
+}

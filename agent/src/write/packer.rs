@@ -1,0 +1,74 @@
+//! Gathers one thread's new chunks into blocks, and compresses and verifies each block.
+
+use super::Writer;
+use crate::error::Error;
+use crate::format::block::{BlockDecoder, BlockEncoder};
+use crate::format::pack::PackKind;
+use crate::format::tree::ChunkRef;
+
+/// Bounds what one read of a block of tiny files has to deal with.
+const MAX_CHUNKS: usize = 4096;
+
+/// A failure is kept by the [`Writer`], which then refuses to commit.
+pub struct Packer<'a> {
+    writer: &'a Writer,
+    kind: PackKind,
+    plain: Vec<u8>,
+    chunks: Vec<ChunkRef>,
+    codecs: Option<(BlockEncoder, BlockDecoder)>,
+}
+
+impl<'a> Packer<'a> {
+    pub(super) fn new(writer: &'a Writer, kind: PackKind) -> Self {
+        Self { writer, kind, plain: Vec::new(), chunks: Vec::new(), codecs: None }
+    }
+
+    pub fn writer(&self) -> &'a Writer {
+        self.writer
+    }
+
+    /// Stores `chunk`, unless the repository has it.
+    pub fn add(&mut self, chunk: &[u8]) -> ChunkRef {
+        let reference =
+            ChunkRef { id: self.writer.repository.keyring().chunk_id(chunk), len: chunk.len() as u32 };
+        if self.writer.claim(&reference.id) {
+            let target = self.writer.repository.tuning.block_len;
+            if self.plain.len() + chunk.len() > target + target / 2 {
+                self.flush();
+            }
+            self.plain.extend_from_slice(chunk);
+            self.chunks.push(reference);
+            if self.plain.len() >= target || self.chunks.len() == MAX_CHUNKS {
+                self.flush();
+            }
+        }
+        reference
+    }
+
+    fn flush(&mut self) {
+        let Writer { encoding, uploader, .. } = self.writer;
+        let chunks = std::mem::take(&mut self.chunks);
+        if !chunks.is_empty() && uploader.failure().is_none() {
+            let (encoder, decoder) = self
+                .codecs
+                .get_or_insert_with(|| (BlockEncoder::new(encoding.compression), BlockDecoder::default()));
+            let block = encoder.encode(&self.plain);
+            let is_raw = std::ptr::eq(block.payload, &*self.plain);
+            if encoding.verify && !is_raw && decoder.decode(block, self.plain.len()) != Ok(&self.plain) {
+                uploader.fail(Error::Failed(
+                    "a block did not decompress to what was compressed, and was not stored; test this machine's memory"
+                        .to_owned(),
+                ));
+            } else {
+                uploader.add(self.kind, block, chunks);
+            }
+        }
+        self.plain.clear();
+    }
+}
+
+impl Drop for Packer<'_> {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}

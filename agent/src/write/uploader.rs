@@ -1,0 +1,200 @@
+//! Fills packs with blocks, and seals and sends each full one beside the work. A fixed number of buffers
+//! goes round, which bounds memory and slows the producers to the store's pace.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::thread::{self, JoinHandle};
+
+use bytes::Bytes;
+use coffer_common::store::Key;
+use crossbeam_channel::{Receiver, Sender};
+
+use crate::error::{Error, Result};
+use crate::format::block::Encoded;
+use crate::format::index::IndexBuilder;
+use crate::format::pack::{PackBuilder, PackInfo, PackKind};
+use crate::format::tree::ChunkRef;
+use crate::parallel::lock;
+use crate::repository::Repository;
+use crate::repository::cache::Shelf;
+
+/// An index object is written after this many packs. It bounds how many packs' own tables the next run
+/// has to read after an interruption.
+const PACKS_PER_INDEX: usize = 128;
+
+pub struct Uploader {
+    shared: Arc<Shared>,
+    pack_len: usize,
+    data: Mutex<Option<PackBuilder>>,
+    trees: Mutex<Option<PackBuilder>>,
+    buffers: (Sender<Vec<u8>>, Receiver<Vec<u8>>),
+    in_flight: Mutex<Vec<JoinHandle<()>>>,
+}
+
+struct Shared {
+    repository: Arc<Repository>,
+    index: Mutex<IndexBuilder>,
+    stored: AtomicU64,
+    failure: OnceLock<Error>,
+}
+
+impl Uploader {
+    /// Packs are larger in a repository that has many `packs` already, to keep its listing short.
+    pub fn new(repository: Arc<Repository>, packs: usize) -> Self {
+        let growth = if packs < 20_000 { 1 } else { 2 };
+        let buffers = crossbeam_channel::unbounded();
+        for _ in 0..((repository.tuning.threads + 2).clamp(4, 8) / growth).max(3) {
+            let _ = buffers.0.send(Vec::new());
+        }
+        Self {
+            pack_len: repository.tuning.pack_len * growth,
+            shared: Arc::new(Shared {
+                repository,
+                index: Mutex::default(),
+                stored: 0.into(),
+                failure: OnceLock::new(),
+            }),
+            data: Mutex::default(),
+            trees: Mutex::default(),
+            buffers,
+            in_flight: Mutex::default(),
+        }
+    }
+
+    pub fn failure(&self) -> Option<&Error> {
+        self.shared.failure.get()
+    }
+
+    pub fn fail(&self, error: Error) {
+        let _ = self.shared.failure.set(error);
+    }
+
+    /// Adds a block to the open pack of its kind. It waits while all buffers are on their way.
+    pub fn add(&self, kind: PackKind, block: Encoded, chunks: Vec<ChunkRef>) {
+        let (mut open, limit) = match kind {
+            PackKind::Data => (lock(&self.data), self.pack_len),
+            PackKind::Tree => (lock(&self.trees), self.pack_len / 4),
+        };
+        if let Some(full) = open.take_if(|pack| !pack.has_room(block, chunks.len(), limit)) {
+            self.send(kind, full);
+        }
+        let new_pack = || {
+            let mut buffer =
+                if kind == PackKind::Data { self.buffers.1.recv().unwrap_or_default() } else { Vec::new() };
+            buffer.clear();
+            buffer.reserve_exact(limit);
+            PackBuilder::new(kind, buffer)
+        };
+        open.get_or_insert_with(new_pack).add(block, chunks);
+    }
+
+    /// Puts a pack that is already stored into the next index object.
+    pub fn index(&self, pack: &PackInfo) -> Result<()> {
+        self.shared.index(pack)
+    }
+
+    fn send(&self, kind: PackKind, pack: PackBuilder) {
+        if kind == PackKind::Tree {
+            self.shared.upload(pack);
+            return;
+        }
+        let (shared, mut buffer) = (self.shared.clone(), Returned(self.buffers.0.clone(), Vec::new()));
+        let upload = move || {
+            buffer.1 = shared.upload(pack);
+            drop(buffer);
+        };
+        if self.shared.repository.tuning.requests == 1 {
+            return upload();
+        }
+        let mut in_flight = lock(&self.in_flight);
+        in_flight.extract_if(.., |thread| thread.is_finished()).for_each(|thread| self.join(thread));
+        in_flight.push(thread::spawn(upload));
+    }
+
+    fn join(&self, thread: JoinHandle<()>) {
+        if thread.join().is_err() {
+            self.fail(Error::Failed("an upload ended in an internal error".to_owned()));
+        }
+    }
+
+    fn wait(&self) {
+        std::mem::take(&mut *lock(&self.in_flight)).into_iter().for_each(|thread| self.join(thread));
+    }
+
+    /// Sends the open packs and the index. On success everything is durable; it returns the bytes stored.
+    pub fn finish(self) -> Result<u64> {
+        for (kind, open) in [(PackKind::Data, &self.data), (PackKind::Tree, &self.trees)] {
+            lock(open).take().into_iter().for_each(|pack| self.send(kind, pack));
+        }
+        self.wait();
+        if let Some(error) = self.failure() {
+            return Err(error.clone());
+        }
+        self.shared.write_index(std::mem::take(&mut lock(&self.shared.index)))?;
+        Ok(self.shared.stored.load(Ordering::Relaxed))
+    }
+}
+
+impl Drop for Uploader {
+    fn drop(&mut self) {
+        self.wait();
+    }
+}
+
+/// Gives a buffer back however its upload ends, so that no producer waits for ever.
+struct Returned(Sender<Vec<u8>>, Vec<u8>);
+
+impl Drop for Returned {
+    fn drop(&mut self) {
+        let _ = self.0.send(std::mem::take(&mut self.1));
+    }
+}
+
+impl Shared {
+    /// Returns the pack's buffer, to be used again.
+    fn upload(&self, pack: PackBuilder) -> Vec<u8> {
+        self.try_upload(pack).unwrap_or_else(|error| {
+            let _ = self.failure.set(error);
+            Vec::new()
+        })
+    }
+
+    fn try_upload(&self, pack: PackBuilder) -> Result<Vec<u8>> {
+        if let Some(error) = self.failure.get() {
+            return Err(error.clone());
+        }
+        let (info, bytes) = pack.seal(self.repository.keyring()).map_err(|fault| fault.at(&Key::config()))?;
+        let bytes = Bytes::from(bytes);
+        self.repository.store.create(&info.id.key(), bytes.clone())?;
+        self.stored.fetch_add(info.size, Ordering::Relaxed);
+        if info.contents.kind == PackKind::Tree {
+            for (place, _) in info.contents.placed() {
+                self.repository.cache.put(
+                    Shelf::Trees,
+                    &format!("{}-{}", info.id, place.start),
+                    &bytes[place],
+                );
+            }
+        }
+        self.index(&info)?;
+        Ok(bytes.try_into_mut().map(Vec::from).unwrap_or_default())
+    }
+
+    fn index(&self, pack: &PackInfo) -> Result<()> {
+        let mut index = lock(&self.index);
+        index.add(pack);
+        if !index.is_full() && index.packs() < PACKS_PER_INDEX {
+            return Ok(());
+        }
+        let full = std::mem::take(&mut *index);
+        drop(index);
+        self.write_index(full)
+    }
+
+    fn write_index(&self, builder: IndexBuilder) -> Result<()> {
+        if builder.packs() > 0 {
+            self.stored.fetch_add(self.repository.write_index(builder)?.1, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+}
