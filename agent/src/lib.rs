@@ -1,5 +1,21 @@
 //! The `coffer` program.
 
+#![allow(dead_code, unused_imports)]
+
+mod backup;
+mod error;
+mod format;
+mod monitor;
+mod parallel;
+mod patterns;
+mod read;
+mod repository;
+mod restore;
+mod system;
+#[cfg(test)]
+mod testing;
+mod write;
+
 /// Runs the command line.
 pub fn main() -> std::process::ExitCode {
     std::process::ExitCode::FAILURE

@@ -1,0 +1,96 @@
+//! What a backup is given, and what it gives back.
+
+use std::ffi::OsString;
+use std::io::Read;
+use std::path::PathBuf;
+
+use coffer_common::compression::Compression;
+use jiff::Timestamp;
+
+use crate::error::Result;
+use crate::format::id::SnapshotId;
+use crate::patterns::Patterns;
+
+pub enum Source {
+    Paths(Vec<PathBuf>),
+    /// One file, called `name` below `/`. When the reader fails, also at its end, no snapshot is made.
+    Stream {
+        name: PathBuf,
+        reader: Box<dyn Read + Send>,
+    },
+}
+
+/// Which files below the sources are left out. The sources themselves never are.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    pub exclude: Patterns,
+    /// Built to ignore case.
+    pub iexclude: Patterns,
+    /// Leave out the contents of directories with a valid `CACHEDIR.TAG`.
+    pub exclude_caches: bool,
+    /// Leave out the contents of directories that hold one of these names.
+    pub exclude_if_present: Vec<OsString>,
+    pub exclude_larger_than: Option<u64>,
+    /// The names of per-directory ignore files.
+    pub ignore_files: Vec<OsString>,
+    pub one_file_system: bool,
+    /// The directories of local repositories and of the cache, which never back themselves up.
+    pub own_directories: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub hostname: String,
+    pub tags: Vec<String>,
+    pub job: Option<String>,
+    /// The snapshot's time, in place of now.
+    pub time: Option<Timestamp>,
+    /// In place of the repository's default.
+    pub compression: Option<Compression>,
+    pub selection: Selection,
+    /// Record the one source under this path.
+    pub as_path: Option<PathBuf>,
+    pub allow_empty: bool,
+    pub dry_run: bool,
+    /// Read every file, whatever the change cache says.
+    pub force: bool,
+    /// Judge a file by size and mtime alone.
+    pub ignore_inode: bool,
+    pub no_extra_verify: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub files_new: u64,
+    pub files_changed: u64,
+    pub files_unchanged: u64,
+    /// Symlinks, FIFOs and devices.
+    pub others: u64,
+    pub directories: u64,
+    /// The sizes of all files in the snapshot.
+    pub bytes: u64,
+    pub bytes_read: u64,
+    /// Things that were not saved, or not in a steady state. With any, the snapshot is partial.
+    pub problems: u64,
+}
+
+impl Counts {
+    /// Everything but directories.
+    pub fn files(&self) -> u64 {
+        self.files_new + self.files_changed + self.files_unchanged + self.others
+    }
+}
+
+/// A committed snapshot, and the bytes that it added to its repository.
+#[derive(Clone, Copy, Debug)]
+pub struct Stored {
+    pub id: SnapshotId,
+    pub bytes: u64,
+}
+
+#[derive(Debug)]
+pub struct Summary {
+    pub counts: Counts,
+    /// One for each destination, in order. Empty after a dry run.
+    pub stored: Vec<Result<Stored>>,
+}

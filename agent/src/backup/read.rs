@@ -1,0 +1,185 @@
+//! Reads one file: skips its holes, and reads it again if it changed meanwhile.
+
+use std::fs;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering;
+
+use rustix::fs::{FileType, SeekFrom};
+use rustix::io::Errno;
+
+use super::Pass;
+use super::change_cache::Stamp;
+use super::item::{File, Found, Place, State};
+use super::worker::Worker;
+use crate::error::{Error, describe};
+use crate::format::tree::{MAX_ENTRY_LEN, Piece};
+use crate::parallel::lock;
+use crate::system::Status;
+use crate::system::xattrs::Holder;
+
+const ATTEMPTS: usize = 3;
+
+/// Files in `/proc` and some FUSE file systems have content and a size of zero. A few have no end.
+const MAX_UNSIZED: u64 = 1 << 30;
+
+/// Leaves room in an entry for the largest pieces, and for attributes.
+const MAX_PIECES: usize = MAX_ENTRY_LEN / 40;
+
+/// Stores the file's content, unless the change cache already gave it.
+pub fn read(pass: &Pass, worker: &mut Worker, file: &mut File) {
+    let File { found, state, .. } = file;
+    let mut transfer = Transfer { pass, worker, position: 0, reported: 0 };
+    let outcome = match state {
+        _ if pass.is_stopped() => return,
+        State::Unread(place) => transfer.file(place, found),
+        State::Stream => transfer.stream(found).or_else(|error| {
+            pass.abort(Error::Failed(format!("{}; no snapshot was made", describe(error))));
+            Ok(State::Failed)
+        }),
+        _ => return,
+    };
+    *state = match outcome {
+        Ok(state) => state,
+        Err(_) if pass.is_stopped() => State::Failed,
+        Err(error) => match pass.unreadable(&found.path, error) {
+            true => State::Failed,
+            false => State::Vanished,
+        },
+    };
+}
+
+struct Transfer<'a, 'w> {
+    pass: &'a Pass<'a>,
+    worker: &'a mut Worker<'w>,
+    position: u64,
+    /// How far progress has been shown, which a second reading must not show again.
+    reported: u64,
+}
+
+impl Transfer<'_, '_> {
+    fn file(&mut self, place: &Place, found: &mut Found) -> io::Result<State> {
+        let replaced = || io::Error::other("it was replaced by something that is not a regular file");
+        let file =
+            fs::File::from(place.open_file(&found.path).map_err(|error| {
+                match Errno::from_io_error(&error) {
+                    Some(Errno::LOOP | Errno::NXIO) => replaced(),
+                    _ => error,
+                }
+            })?);
+        let mut attempts = 1..ATTEMPTS;
+        loop {
+            let now = jiff::Timestamp::now().into();
+            let before = Status::of(&file)?;
+            if before.kind != FileType::RegularFile {
+                return Err(replaced());
+            }
+            self.position = 0;
+            let outcome = self.extents(&file, &before);
+            let contents = self.finish(outcome)?;
+            let xattrs = Holder::Open(file.as_fd()).read_all();
+            let stamp = Stamp::from(&before);
+            let is_steady = Stamp::from(&Status::of(&file)?) == stamp;
+            if !is_steady && attempts.next().is_some() {
+                continue;
+            }
+            if !is_steady {
+                self.pass.problem(
+                    &found.path,
+                    "it kept changing while it was read; the saved copy may be inconsistent",
+                );
+            }
+            let settled =
+                is_steady && stamp.is_settled(now) && self.position == before.size && xattrs.is_ok();
+            found.xattrs = self.pass.xattrs_or_none(&found.path, xattrs);
+            found.status = before;
+            found.status.size = self.position;
+            return Ok(State::Read { contents, settled });
+        }
+    }
+
+    fn stream(&mut self, found: &mut Found) -> io::Result<State> {
+        let reader = self.pass.job.sources.stream.as_ref().and_then(|slot| lock(slot).take());
+        let mut reader = reader.ok_or_else(|| io::Error::other("the input was already read"))?;
+        let outcome = self.copy_until(u64::MAX, |buffer, _| reader.read(buffer));
+        found.status.size = self.position;
+        Ok(State::Read { contents: self.finish(outcome)?, settled: false })
+    }
+
+    /// Also after a failure, so that the worker starts the next file afresh.
+    fn finish(&mut self, outcome: io::Result<()>) -> io::Result<Vec<Vec<Piece>>> {
+        let contents = self.worker.finish_file()?;
+        outcome?;
+        match contents.iter().all(|pieces| pieces.len() <= MAX_PIECES) {
+            true => Ok(contents),
+            false => Err(io::Error::other(format!("it has more than {MAX_PIECES} chunks and holes"))),
+        }
+    }
+
+    fn extents(&mut self, file: &fs::File, status: &Status) -> io::Result<()> {
+        let read = |buffer: &mut [u8], offset| file.read_at(buffer, offset);
+        if status.size == 0 {
+            self.copy_until(MAX_UNSIZED, read)?;
+            return if self.position < MAX_UNSIZED {
+                Ok(())
+            } else {
+                Err(io::Error::other("it has no size and no end"))
+            };
+        }
+        while status.allocated < status.size && self.position < status.size {
+            let data = match rustix::fs::seek(file, SeekFrom::Data(self.position)) {
+                Ok(data) => data.clamp(self.position, status.size),
+                Err(Errno::NXIO) => status.size,
+                // This file system cannot tell where its holes are.
+                Err(_) => break,
+            };
+            if data > self.position {
+                self.worker.hole(data - self.position);
+                self.advance(data - self.position);
+            }
+            let hole = rustix::fs::seek(file, SeekFrom::Hole(data)).ok().filter(|&hole| hole > data);
+            let end = hole.unwrap_or(status.size).min(status.size);
+            self.copy_until(end, read)?;
+            if self.position < end {
+                return Ok(());
+            }
+        }
+        self.copy_until(status.size, read)
+    }
+
+    /// Reads up to `end`, or to the end of the input if that comes first.
+    fn copy_until(
+        &mut self,
+        end: u64,
+        mut read: impl FnMut(&mut [u8], u64) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        while self.position < end {
+            if self.pass.is_stopped() {
+                return Err(io::Error::other("interrupted"));
+            }
+            let (position, left) =
+                (self.position, usize::try_from(end - self.position).unwrap_or(usize::MAX));
+            let filled = self.worker.fill(|buffer| {
+                let len = buffer.len().min(left);
+                read(&mut buffer[..len], position)
+            });
+            match filled {
+                Ok(0) => break,
+                Ok(len) => {
+                    self.pass.bytes_read.fetch_add(len as u64, Ordering::Relaxed);
+                    self.advance(len as u64);
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, len: u64) {
+        self.position += len;
+        self.pass.job.monitor.advance(0, self.position.saturating_sub(self.reported));
+        self.reported = self.reported.max(self.position);
+    }
+}

@@ -1,0 +1,119 @@
+//! Which rule, if any, leaves something out of a backup.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use coffer_config::text::Text;
+use rustix::fs::FileType;
+
+use super::item::Place;
+use super::{Pass, Selection};
+use crate::error::{Error, Result};
+use crate::patterns::{Pattern, Patterns, Verdict};
+use crate::repository::cache::CACHEDIR_SIGNATURE;
+use crate::system::{Inode, Names, Status};
+
+const MAX_IGNORE_FILE: u64 = 4 << 20;
+
+pub struct Rules<'a> {
+    selection: &'a Selection,
+    own_directories: Vec<Inode>,
+    /// The ignore files of the directories that the walk is in, outermost first.
+    ignore_files: Vec<Patterns>,
+}
+
+impl<'a> Rules<'a> {
+    pub fn new(pass: &Pass<'a>) -> Self {
+        let selection = &pass.job.options.selection;
+        let caches = pass.writers.iter().filter_map(|writer| writer.repository.cache.directory());
+        let own = selection.own_directories.iter().map(|path| path.as_path()).chain(caches);
+        let own_directories = own.filter_map(|path| Some(Status::at(path).ok()?.inode)).collect();
+        Self { selection, own_directories, ignore_files: Vec::new() }
+    }
+
+    /// The pattern that excludes `path`. The command line beats ignore files, and inner ones beat outer.
+    pub fn pattern(&self, path: &Path, is_directory: bool) -> Option<&str> {
+        let given = [&self.selection.exclude, &self.selection.iexclude];
+        match given
+            .into_iter()
+            .chain(self.ignore_files.iter().rev())
+            .find_map(|list| list.verdict(path, is_directory))?
+        {
+            Verdict::Matched(rule) => Some(rule),
+            Verdict::Negated => None,
+        }
+    }
+
+    /// The rule that excludes something for what it is, and not for its name.
+    pub fn by_status(&self, status: &Status) -> Option<&'static str> {
+        match status.kind {
+            FileType::Directory if self.own_directories.contains(&status.inode) => {
+                Some("coffer's repository or cache")
+            }
+            FileType::RegularFile
+                if self.selection.exclude_larger_than.is_some_and(|limit| status.size > limit) =>
+            {
+                Some("--exclude-larger-than")
+            }
+            _ => None,
+        }
+    }
+
+    /// The marker that excludes the rest of a directory, and its rule.
+    pub fn marker(&self, directory: &Place, names: &Names) -> Option<(&'a OsStr, &'static str)> {
+        let tag = OsStr::new("CACHEDIR.TAG");
+        let is_tagged = || {
+            read_start(directory, tag, CACHEDIR_SIGNATURE.len() as u64)
+                .is_ok_and(|start| start == CACHEDIR_SIGNATURE)
+        };
+        if self.selection.exclude_caches && names.contains(tag.as_bytes()) && is_tagged() {
+            return Some((tag, "--exclude-caches"));
+        }
+        let present = self.selection.exclude_if_present.iter().find(|name| names.contains(name.as_bytes()));
+        present.map(|name| (name.as_os_str(), "--exclude-if-present"))
+    }
+
+    /// Takes in the ignore files of the directory at `path`. Returns the depth for [`Self::leave`].
+    ///
+    /// Any user can write such a file, so a bad one must not stop the whole backup. It is reported, and
+    /// then excludes nothing.
+    pub fn enter(&mut self, pass: &Pass, path: &Path, directory: &Place, names: &Names) -> usize {
+        let depth = self.ignore_files.len();
+        for name in self.selection.ignore_files.iter().filter(|name| names.contains(name.as_bytes())) {
+            match read_ignore_file(path, directory, name) {
+                Ok(patterns) => self.ignore_files.push(patterns),
+                Err(error) => {
+                    pass.problem(&path.join(name), &format!("this ignore file was not applied: {error}"))
+                }
+            }
+        }
+        depth
+    }
+
+    pub fn leave(&mut self, depth: usize) {
+        self.ignore_files.truncate(depth);
+    }
+}
+
+fn read_ignore_file(path: &Path, directory: &Place, name: &OsStr) -> Result<Patterns> {
+    let file = path.join(name);
+    let bytes =
+        read_start(directory, name, MAX_IGNORE_FILE + 1).map_err(|error| Error::io("read", &file, error))?;
+    if bytes.len() as u64 > MAX_IGNORE_FILE {
+        return Err(Error::Failed("it is larger than 4 MiB".to_owned()));
+    }
+    let text = Text::decode(&file, &bytes).map_err(|error| Error::Failed(error.to_string()))?;
+    Patterns::below(path, &Pattern::from_file(&file, &text)?)
+}
+
+fn read_start(directory: &Place, name: &OsStr, len: u64) -> io::Result<Vec<u8>> {
+    if directory.status(Path::new(name))?.kind != FileType::RegularFile {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let mut bytes = Vec::new();
+    File::from(directory.open_file(Path::new(name))?).take(len).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}

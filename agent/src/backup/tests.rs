@@ -1,0 +1,191 @@
+//! The chain against a store in memory: the order of its calls, and what it does when they fail.
+
+use std::fs;
+use std::io::{Read, Seek, SeekFrom};
+use std::sync::{Arc, Mutex};
+
+use coffer_common::store::{Kind, Store, StoreError};
+
+use super::*;
+use crate::format::snapshot::tombstone;
+use crate::format::tree::Node;
+use crate::read::{FileView, Reader};
+use crate::repository::{Credential, Locked, Tuning, list_keys};
+use crate::testing::{Call, Fixture, noise};
+
+fn with_files(count: u64) -> Fixture {
+    let fixture = Fixture::new();
+    (0..count).for_each(|number| fixture.write(&format!("d{}/f{number}", number % 3), &noise(number, 5000)));
+    fixture
+}
+
+fn assert_restores(fixture: &Fixture, repository: &Repository, summary: &Summary, count: u64) {
+    let target = tempfile::tempdir().unwrap();
+    let restored =
+        fixture.restore(repository, summary.stored[0].as_ref().unwrap().id, target.path()).unwrap();
+    assert_eq!((restored.restored, restored.problems), (count, 0));
+    for number in 0..count {
+        assert!(
+            fs::read(target.path().join(format!("d{}/f{number}", number % 3))).unwrap()
+                == noise(number, 5000)
+        );
+    }
+}
+
+fn recorded(fixture: &Fixture) -> (Repository, Arc<Mutex<Vec<Call>>>) {
+    let calls = Arc::new(Mutex::new(Vec::new()));
+    let log = calls.clone();
+    let repository = fixture.watched(move |call| {
+        log.lock().unwrap().push(call);
+        Ok(())
+    });
+    (repository, calls)
+}
+
+#[test]
+fn the_lease_comes_first_and_the_snapshot_after_all_that_it_needs() {
+    let fixture = with_files(12);
+    let (repository, calls) = recorded(&fixture);
+    let summary = fixture.try_backup(&repository).unwrap();
+    let describe = |call: &Call| match call {
+        Call::Create(key) => format!("create {}", key.kind().as_str()),
+        Call::Read(key, _) => format!("read {}", key.kind().as_str()),
+        Call::List(kind) => format!("list {}", kind.as_str()),
+        Call::Delete(key) => format!("delete {}", key.kind().as_str()),
+    };
+    let mut steps: Vec<_> = calls.lock().unwrap().iter().map(describe).collect();
+    steps.dedup();
+    let expected = "create leases, list prune, list index, list packs, create packs, create index, create snapshots, delete leases";
+    assert_eq!(steps.join(", "), expected);
+    assert_restores(&fixture, &fixture.repository, &summary, 12);
+}
+
+#[test]
+fn a_revoked_lease_starts_the_backup_again() {
+    let fixture = with_files(4);
+    let (store, keyring, mut revoked) = (fixture.store.clone(), fixture.repository.keyring().clone(), false);
+    let repository = fixture.watched(move |call| match call {
+        Call::Create(key) if key.kind() == Kind::Snapshots && !std::mem::replace(&mut revoked, true) => {
+            // The prune that revokes a lease goes on to delete its packs.
+            list_keys(&*store, Kind::Packs).unwrap().iter().try_for_each(|(pack, _)| store.delete(pack))?;
+            store.create(&key, tombstone(&keyring, key.name().parse().unwrap()).into())
+        }
+        _ => Ok(()),
+    });
+    let summary = fixture.try_backup(&repository).unwrap();
+    assert_eq!(fixture.store.list(Kind::Snapshots).unwrap().len(), 2);
+    assert_eq!(fixture.repository.snapshots().unwrap().readable.len(), 1);
+    assert_restores(&fixture, &fixture.repository, &summary, 4);
+}
+
+#[test]
+fn an_interrupted_backup_keeps_its_packs_even_for_a_write_only_key() {
+    let fixture = with_files(30);
+    let mut packs = 0;
+    let failing = fixture.watched(move |call| {
+        packs += u32::from(matches!(call, Call::Create(key) if key.kind() == Kind::Packs));
+        if packs > 6 { Err(StoreError::Transient("cut".to_owned())) } else { Ok(()) }
+    });
+    assert_eq!(fixture.try_backup(&failing).unwrap_err().to_string(), "cut");
+    assert_eq!(fixture.store.list(Kind::Snapshots).unwrap(), []);
+
+    let key = fixture.repository.export_key(true).unwrap();
+    let write_only = Locked::find(fixture.store.clone()).unwrap().unlock(Credential::Key(&key)).unwrap();
+    assert!(matches!(write_only.snapshots(), Err(Error::WriteOnly)));
+    let summary = fixture.try_backup(&write_only).unwrap();
+    // Six packs of three files each were kept.
+    assert!(summary.stored[0].as_ref().unwrap().bytes < 15 * 5000);
+    assert_restores(&fixture, &fixture.repository, &summary, 30);
+}
+
+#[test]
+fn the_change_cache_is_not_believed_about_a_pack_that_is_gone_or_condemned() {
+    let fixture = with_files(6);
+    thread::sleep(Duration::from_millis(30));
+    fixture.backup();
+    assert_eq!(fixture.try_backup(&fixture.repository).unwrap().counts.bytes_read, 0);
+
+    let packs = list_keys(&*fixture.store, Kind::Packs).unwrap();
+    let condemned = packs[1..].iter().map(|(key, _)| key.name().parse().unwrap()).collect();
+    let record = crate::format::prune_log::PruneRecord { condemned, ..Default::default() };
+    let key = coffer_common::store::Key::prune_record(1);
+    fixture.store.create(&key, record.seal(fixture.repository.keyring(), &key).into()).unwrap();
+    fixture.store.delete(&packs[0].0).unwrap();
+    let summary = fixture.try_backup(&fixture.repository).unwrap();
+    packs.iter().for_each(|(key, _)| fixture.store.delete(key).unwrap());
+    assert_restores(&fixture, &fixture.repository, &summary, 6);
+}
+
+#[test]
+fn a_destination_that_fails_does_not_stop_the_others() {
+    let (fixture, second, third) = (with_files(20), Fixture::new(), Fixture::new());
+    fixture.write("large", &noise(99, 9 << 20));
+    let failing = second.watched(|call| match call {
+        Call::Create(key) if key.kind() == Kind::Packs => Err(StoreError::Full("full".to_owned())),
+        _ => Ok(()),
+    });
+    let destinations = [fixture.repository.clone(), failing, third.repository.clone()];
+    let summary =
+        run(&destinations, Source::Paths(vec![fixture.source()]), &Options::default(), &Monitor::silent())
+            .unwrap();
+    assert_eq!(summary.counts.bytes_read, 20 * 5000 + (9 << 20));
+    assert_eq!(summary.stored[1].as_ref().unwrap_err().to_string(), "full");
+    for at in [0, 2] {
+        let target = tempfile::tempdir().unwrap();
+        fixture.restore(&destinations[at], summary.stored[at].as_ref().unwrap().id, target.path()).unwrap();
+        assert!(fs::read(target.path().join("large")).unwrap() == noise(99, 9 << 20));
+    }
+}
+
+#[test]
+fn a_large_file_is_cut_the_same_however_it_arrives_and_an_insertion_costs_little() {
+    struct Trickle(std::io::Cursor<Vec<u8>>);
+    impl Read for Trickle {
+        fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+            self.0.by_ref().take(70_001).read(buffer)
+        }
+    }
+    let mut fixture = Fixture::new();
+    fixture.repository.tuning = Tuning { threads: 3, ..Tuning::default() };
+    let mut content = noise(1, 24 << 20);
+    fixture.write("large", &content);
+    let id = fixture.backup();
+
+    let reader = Reader::new(&fixture.repository, &Monitor::silent()).unwrap();
+    let root = fixture.repository.read_snapshot(id).unwrap().unwrap().root;
+    let Node::File(pieces) = reader.require(&root, &fixture.source().join("large")).unwrap().node else {
+        panic!()
+    };
+    let chunker = crate::write::Chunker::new(&fixture.repository);
+    assert!(
+        chunker
+            .split(&content, true)
+            .map(|chunk| chunk.len() as u64)
+            .eq(pieces.iter().map(|piece| piece.size()))
+    );
+    let (mut view, mut tail) = (FileView::new(&reader, &pieces), Vec::new());
+    view.seek(SeekFrom::End(-3_000_001)).and_then(|_| view.read_to_end(&mut tail)).unwrap();
+    assert!(tail == content[content.len() - 3_000_001..]);
+
+    content.insert(5 << 20, 0);
+    let source =
+        Source::Stream { name: "other".into(), reader: Box::new(Trickle(std::io::Cursor::new(content))) };
+    let options = Options { hostname: "another host".to_owned(), ..Options::default() };
+    let summary = run(&[fixture.repository], source, &options, &Monitor::silent()).unwrap();
+    assert!(summary.stored[0].as_ref().unwrap().bytes < 5_000_000);
+}
+
+#[test]
+fn a_restore_reads_each_block_once_and_neighbours_together() {
+    let fixture = with_files(30);
+    let summary = fixture.try_backup(&fixture.repository).unwrap();
+    let (repository, calls) = recorded(&fixture);
+    assert_restores(&fixture, &repository, &summary, 30);
+    let reads = calls
+        .lock()
+        .unwrap()
+        .iter()
+        .filter(|call| matches!(call, Call::Read(key, _) if key.kind() == Kind::Packs))
+        .count();
+    assert_eq!(reads, 10, "thirty blocks, three to a pack; the trees are cached");
+}

@@ -1,0 +1,111 @@
+//! Hard links. The first name of an inode is restored as any file, and the others are linked to it.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use rustix::fs::AtFlags;
+
+use super::pending::Slot;
+use crate::format::tree::Entry;
+use crate::monitor::Action;
+use crate::system::{Inode, OpenDirectory};
+
+/// The first name of an inode in the target.
+pub struct Anchor {
+    path: PathBuf,
+    inode: OnceLock<Inode>,
+}
+
+impl Anchor {
+    /// Says that the name is in place.
+    pub fn set(&self, inode: Inode) {
+        let _ = self.inode.set(inode);
+    }
+}
+
+#[derive(Default)]
+pub struct Links {
+    anchors: HashMap<blake3::Hash, Arc<Anchor>>,
+    /// Inodes in the target that stay. Each can stand for one inode of the snapshot only.
+    kept: HashSet<Inode>,
+}
+
+/// Names are linked only if all else about them is equal too: a file can change, or its inode number be
+/// used again, between the moments at which a backup meets two of its names.
+fn identity(entry: &Entry) -> Option<blake3::Hash> {
+    entry.link?;
+    let mut bytes = Vec::new();
+    Entry { name: Vec::new(), ..entry.clone() }.encode(&mut bytes);
+    Some(blake3::hash(&bytes))
+}
+
+impl Links {
+    /// The anchor of an entry whose inode has been met before.
+    pub fn anchor_of(&self, entry: &Entry) -> Option<Arc<Anchor>> {
+        self.anchors.get(&identity(entry)?).cloned()
+    }
+
+    /// Makes `path` the first name of the entry's inode, if that has several.
+    pub fn add(&mut self, entry: &Entry, path: impl FnOnce() -> PathBuf) -> Option<Arc<Anchor>> {
+        let (identity, anchor) =
+            (identity(entry)?, Arc::new(Anchor { path: path(), inode: OnceLock::new() }));
+        self.anchors.insert(identity, anchor.clone());
+        Some(anchor)
+    }
+
+    pub fn is_taken(&self, inode: &Inode) -> bool {
+        self.kept.contains(inode)
+    }
+
+    pub fn keep(&mut self, anchor: &Anchor, inode: Inode) {
+        self.kept.insert(inode);
+        anchor.set(inode);
+    }
+}
+
+/// A further name, which waits until the files before it are finished.
+pub struct PendingLink<'a> {
+    pub slot: Slot<'a>,
+    pub anchor: Arc<Anchor>,
+    pub existing: Option<Inode>,
+    pub entry: Entry,
+}
+
+impl PendingLink<'_> {
+    /// Makes the link. Returns itself when that cannot be done, as across file systems or where the first
+    /// name failed, so that it can be restored as a file of its own.
+    pub fn make(self, target: Option<&OpenDirectory>) -> Option<Self> {
+        let (context, size, inode) = (self.slot.context, self.entry.size(), self.anchor.inode.get().copied());
+        if inode.is_some() && inode == self.existing {
+            context.done(&self.slot.path(), Action::Unchanged, size);
+        } else if context.options.dry_run {
+            context.done(&self.slot.path(), Action::Restored, size);
+        } else {
+            let (Some(target), Some(inode)) = (target, inode) else { return Some(self) };
+            if let Err(error) = self.slot.try_fill(size, |handle, temporary| {
+                let (mut parent, name) = (None, self.anchor.path.file_name().unwrap_or_default());
+                for step in self.anchor.path.parent().into_iter().flatten() {
+                    parent = Some(parent.as_ref().unwrap_or(target).open_child(step)?);
+                }
+                rustix::fs::linkat(
+                    parent.as_ref().unwrap_or(target),
+                    name,
+                    handle,
+                    temporary,
+                    AtFlags::empty(),
+                )?;
+                match handle.status_of(temporary)?.inode == inode {
+                    true => Ok(()),
+                    false => Err(io::Error::other("its other name was replaced meanwhile")),
+                }
+            }) {
+                context.lose("hard link", error, &self.slot.path());
+                return Some(self);
+            }
+        }
+        context.monitor.advance(0, size);
+        None
+    }
+}

@@ -1,0 +1,250 @@
+//! A restore: plan by block, fetch, open, decompress, verify, write.
+//!
+//! It is safe in a live directory. All work is relative to open directories, so no symlink in the target
+//! redirects it, and a file gets its name only when it is complete, so none is ever written through.
+
+mod compare;
+mod delete;
+mod directory;
+mod fetch;
+mod links;
+mod metadata;
+mod pending;
+mod plan;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, OnceLock};
+use std::thread;
+
+use self::metadata::Losses;
+use crate::error::{Error, Result, describe};
+use crate::format::tree::Entry;
+use crate::monitor::{Action, Event, Monitor};
+use crate::parallel::{join, lock, spawn_deep};
+use crate::patterns::{Patterns, Verdict};
+use crate::read::Reader;
+use crate::system::{Inode, Status};
+
+/// What to do about something that is already in the target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Overwrite {
+    /// Replace it, unless reading it shows that it is right.
+    #[default]
+    Always,
+    /// Replace it, unless its size and mtime are right.
+    IfChanged,
+    /// Replace it if the snapshot's is newer.
+    IfNewer,
+    Never,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub target: PathBuf,
+    /// When empty, everything is included.
+    pub include: Patterns,
+    pub exclude: Patterns,
+    pub overwrite: Overwrite,
+    /// Remove what the snapshot lacks, inside directories that were wholly backed up and are selected.
+    pub delete: bool,
+    pub dry_run: bool,
+    /// Take owners by number, and not by name.
+    pub numeric_ids: bool,
+    /// The directories of a local repository and of the cache, which `delete` leaves alone.
+    pub own_directories: Vec<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// Like the next two, it counts everything but directories.
+    pub restored: u64,
+    /// Already right.
+    pub unchanged: u64,
+    /// Left as they are because of [`Overwrite`].
+    pub skipped: u64,
+    pub deleted: u64,
+    /// The sizes of the restored files.
+    pub bytes: u64,
+    /// Things that could not be restored or deleted. With any, the restore is done only in part.
+    pub problems: u64,
+    /// Pieces of metadata that the target could not hold.
+    pub metadata_lost: u64,
+}
+
+/// Restores what is at `path` below a snapshot's `root`: a directory's contents go straight into the
+/// target, and anything else goes there under its name. It goes on past damage, and reports each loss.
+pub fn run(
+    reader: &Reader,
+    root: &Entry,
+    path: &Path,
+    options: &Options,
+    monitor: &Monitor,
+) -> Result<Summary> {
+    let top = reader.require(root, path)?;
+    let base: PathBuf = Path::new("/").join(path).components().collect();
+    let base = if top.tree().is_some() { &base } else { base.parent().unwrap_or(&base) };
+    let context = &Context {
+        reader,
+        options,
+        monitor,
+        base,
+        is_root: rustix::process::geteuid().is_root(),
+        own_directories: options
+            .own_directories
+            .iter()
+            .filter_map(|path| Some(Status::at(path).ok()?.inode))
+            .collect(),
+        temporary_names: pending::TemporaryNames::new(),
+        descriptors: AtomicUsize::new(0),
+        summary: Mutex::default(),
+        losses: Mutex::default(),
+        fatal: OnceLock::new(),
+    };
+    let (target, any_selected) = thread::scope(|scope| {
+        if monitor.wants_total() {
+            scope.spawn(|| plan::find_total(context, &top));
+        }
+        let queue = fetch::start(scope, context);
+        join(spawn_deep(scope, || {
+            plan::plan(context, queue, &top).inspect_err(|error| context.abort(error.clone()))
+        }))
+    })?;
+
+    monitor.proceed()?;
+    if let Some(error) = context.fatal.get() {
+        return Err(error.clone());
+    }
+    if !any_selected && !options.include.is_empty() {
+        return Err(Error::Failed(
+            "nothing in the snapshot matches --include; nothing was restored".to_owned(),
+        ));
+    }
+    // Only now do a full disk or a failing one have to show, on file systems that write late.
+    if let Some(target) = target {
+        rustix::fs::syncfs(target).map_err(|errno| Error::io("finish writing to", &options.target, errno))?;
+    }
+    let metadata_lost = lock(&context.losses).report(monitor);
+    Ok(Summary { metadata_lost, ..*lock(&context.summary) })
+}
+
+/// What the threads of one restore share.
+struct Context<'a> {
+    reader: &'a Reader,
+    options: &'a Options,
+    monitor: &'a Monitor,
+    /// The directory in the snapshot that the target stands for.
+    base: &'a Path,
+    is_root: bool,
+    own_directories: Vec<Inode>,
+    temporary_names: pending::TemporaryNames,
+    /// How many directories and unfinished files may be open now.
+    descriptors: AtomicUsize,
+    summary: Mutex<Summary>,
+    losses: Mutex<Losses>,
+    fatal: OnceLock<Error>,
+}
+
+/// Whether the patterns choose something.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Choice {
+    Selected,
+    /// Not itself, though something below it may be.
+    Passed,
+    Excluded,
+}
+
+impl Context<'_> {
+    /// `path`, here and below, is relative to the target.
+    fn choose(&self, path: &Path, is_directory: bool, parent: Choice) -> Choice {
+        let verdict = |patterns: &Patterns| {
+            if patterns.is_empty() {
+                return None;
+            }
+            // An absolute pattern may start at the snapshot's root, or at the directory that is restored.
+            let verdict = |root: &Path| patterns.verdict(&root.join(path), is_directory);
+            verdict(self.base).or_else(|| verdict(Path::new("/"))).map(|verdict| verdict != Verdict::Negated)
+        };
+        match verdict(&self.options.include) {
+            _ if verdict(&self.options.exclude) == Some(true) => Choice::Excluded,
+            Some(true) => Choice::Selected,
+            Some(false) => Choice::Passed,
+            None => parent,
+        }
+    }
+
+    /// The choice of the directory that the target stands for.
+    fn choose_base(&self) -> Choice {
+        let include = &self.options.include;
+        let verdict = self
+            .base
+            .ancestors()
+            .filter(|path| path.parent().is_some())
+            .find_map(|path| include.verdict(path, true));
+        if include.is_empty() || matches!(verdict, Some(Verdict::Matched(_))) {
+            Choice::Selected
+        } else {
+            Choice::Passed
+        }
+    }
+
+    fn done(&self, path: &Path, action: Action, size: u64) {
+        let mut summary = lock(&self.summary);
+        match action {
+            Action::Unchanged => summary.unchanged += 1,
+            Action::Skipped => summary.skipped += 1,
+            Action::Deleted => summary.deleted += 1,
+            _ => {
+                (summary.restored, summary.bytes) = (summary.restored + 1, summary.bytes.saturating_add(size))
+            }
+        }
+        drop(summary);
+        self.monitor.advance((action != Action::Deleted).into(), 0);
+        self.monitor.report(Event::File { path: &self.options.target.join(path), action, size });
+    }
+
+    fn problem(&self, path: &Path, cause: &str) {
+        lock(&self.summary).problems += 1;
+        self.monitor.report(Event::Problem { path: &self.options.target.join(path), cause });
+    }
+
+    /// A fault in the target. A full disk ends the restore, since every other file would meet it too.
+    fn cannot_write(&self, path: &Path, error: io::Error) {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                self.abort(Error::io("write", &self.options.target.join(path), error));
+            }
+            _ => self.problem(path, &describe(error)),
+        }
+    }
+
+    /// A fault in the repository. Anything but damage to one object ends the restore.
+    fn cannot_read(&self, path: &Path, error: Error) {
+        if error.is_damage() { self.problem(path, &error.to_string()) } else { self.abort(error) }
+    }
+
+    fn abort(&self, error: Error) {
+        let _ = self.fatal.set(error);
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.monitor.cancel().is_cancelled() || self.fatal.get().is_some()
+    }
+}
+
+/// Counts one descriptor against the budget, for as long as it lives.
+struct Counted<'a>(&'a AtomicUsize);
+
+impl<'a> Counted<'a> {
+    fn new(context: &'a Context) -> Self {
+        context.descriptors.fetch_add(1, Ordering::Relaxed);
+        Self(&context.descriptors)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}

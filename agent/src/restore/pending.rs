@@ -1,0 +1,258 @@
+//! Things on their way into the target. Each is made under a temporary name, and renamed once complete.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+use super::directory::Directory;
+use super::links::Anchor;
+use super::metadata::Subject;
+use super::{Context, Counted};
+use crate::error::Error;
+use crate::format::tree::{Entry, Metadata, Node, Piece};
+use crate::monitor::Action;
+use crate::parallel::lock;
+use crate::system::{OpenDirectory, Status};
+
+/// Names like `.coffer-0123456789abcdef.part`, which no other restore uses.
+pub struct TemporaryNames(AtomicU64);
+
+impl TemporaryNames {
+    pub fn new() -> Self {
+        Self(u64::from_le_bytes(coffer_common::crypto::random()).into())
+    }
+
+    fn next(&self) -> OsString {
+        format!(".coffer-{:016x}.part", self.0.fetch_add(1, Ordering::Relaxed)).into()
+    }
+
+    pub fn is_one(name: &OsStr) -> bool {
+        let digits = name.as_bytes().strip_prefix(b".coffer-").and_then(|rest| rest.strip_suffix(b".part"));
+        digits.is_some_and(|digits| digits.len() == 16 && digits.iter().all(u8::is_ascii_hexdigit))
+    }
+}
+
+/// What has the name that something is about to take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occupant {
+    Nothing,
+    File,
+    Directory,
+}
+
+/// A name in the target that is to be filled.
+pub struct Slot<'a> {
+    pub context: &'a Context<'a>,
+    pub directory: Arc<Directory<'a>>,
+    pub name: OsString,
+    pub occupant: Occupant,
+    /// Where to say which inode it became, for its other names.
+    pub anchor: Option<Arc<Anchor>>,
+}
+
+impl Slot<'_> {
+    pub fn path(&self) -> PathBuf {
+        self.directory.path.join(&self.name)
+    }
+
+    /// Has `make` create something under a temporary name, and gives it the real one.
+    pub fn try_fill(
+        &self,
+        size: u64,
+        make: impl FnOnce(&OpenDirectory, &OsStr) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let temporary = self.context.temporary_names.next();
+        self.conclude(&temporary, size, self.directory.opened().and_then(|handle| make(handle, &temporary)))
+    }
+
+    /// A symlink, FIFO or device.
+    pub fn fill_special(&self, Entry { node, metadata, .. }: &Entry) {
+        let filled = self.try_fill(0, |handle, temporary| {
+            let special = |kind, device| {
+                fs::mknodat(handle, temporary, kind, Mode::from_raw_mode(0o600), device).map(|()| kind)
+            };
+            let kind = match *node {
+                Node::Symlink(ref target) => {
+                    fs::symlinkat(&target[..], handle, temporary).map(|()| FileType::Symlink)
+                }
+                Node::CharDevice { major, minor } => {
+                    special(FileType::CharacterDevice, fs::makedev(major, minor))
+                }
+                Node::BlockDevice { major, minor } => {
+                    special(FileType::BlockDevice, fs::makedev(major, minor))
+                }
+                _ => special(FileType::Fifo, 0),
+            }?;
+            self.context.apply(
+                Subject::Named(handle, temporary, kind),
+                &self.path(),
+                metadata,
+                self.directory.passes_on_acl,
+            );
+            Ok(())
+        });
+        filled.unwrap_or_else(|error| self.context.cannot_write(&self.path(), error));
+    }
+
+    fn conclude(&self, temporary: &OsStr, size: u64, made: io::Result<()>) -> io::Result<()> {
+        made.and_then(|()| self.rename(temporary)).inspect_err(|_| self.discard(temporary))?;
+        self.context.done(&self.path(), Action::Restored, size);
+        Ok(())
+    }
+
+    fn discard(&self, temporary: &OsStr) {
+        // If this fails too, the next restore clears it away.
+        let _ = self.directory.opened().map(|handle| fs::unlinkat(handle, temporary, AtFlags::empty()));
+    }
+
+    fn rename(&self, temporary: &OsStr) -> io::Result<()> {
+        let (handle, name) = (self.directory.opened()?, &*self.name);
+        let inode =
+            self.anchor.as_ref().map(|_| handle.status_of(temporary)).transpose()?.map(|status| status.inode);
+        if self.occupant == Occupant::Directory {
+            super::delete::make_way(self)?;
+        }
+        // A name that was free and is taken now belongs to someone else, or to another of our files on a
+        // file system that ignores case.
+        let taken = || io::Error::other("its name was taken meanwhile; does this file system ignore case?");
+        let flags =
+            if self.occupant == Occupant::File { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
+        match fs::renameat_with(handle, temporary, handle, name, flags) {
+            Err(Errno::EXIST) => return Err(taken()),
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
+                if !flags.is_empty() && handle.status_of(name).is_ok() {
+                    return Err(taken());
+                }
+                fs::renameat(handle, temporary, handle, name)?;
+            }
+            outcome => outcome?,
+        }
+        self.anchor.iter().zip(inode).for_each(|(anchor, inode)| anchor.set(inode));
+        Ok(())
+    }
+}
+
+/// A file whose chunks arrive in any order, from any thread. Dropped unfinished, it leaves nothing.
+pub struct PendingFile<'a> {
+    pub slot: Slot<'a>,
+    metadata: Metadata,
+    size: u64,
+    is_sparse: bool,
+    state: Mutex<State>,
+    _counted: Option<Counted<'a>>,
+}
+
+#[derive(Default)]
+struct State {
+    chunks_left: usize,
+    open: Option<(Arc<File>, OsString)>,
+    has_failed: bool,
+}
+
+impl<'a> PendingFile<'a> {
+    /// A file without chunks is finished at once.
+    pub fn start(slot: Slot<'a>, metadata: Metadata, pieces: &[Piece]) -> Arc<Self> {
+        let chunks_left = pieces.iter().filter_map(Piece::chunk).count();
+        let file = Self {
+            _counted: (chunks_left > 1).then(|| Counted::new(slot.context)),
+            slot,
+            metadata,
+            size: pieces.iter().map(Piece::size).sum(),
+            is_sparse: chunks_left < pieces.len(),
+            state: Mutex::new(State { chunks_left: chunks_left.max(1), ..State::default() }),
+        };
+        if chunks_left == 0 {
+            file.write(0, &[]);
+        }
+        Arc::new(file)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        lock(&self.state).has_failed
+    }
+
+    /// Writes one verified chunk. The last one finishes the file.
+    pub fn write(&self, offset: u64, chunk: &[u8]) {
+        let written =
+            self.file().and_then(|file| file.map_or(Ok(()), |file| file.write_all_at(chunk, offset)));
+        self.slot.context.monitor.advance(0, chunk.len() as u64);
+        let mut state = lock(&self.state);
+        state.chunks_left -= 1;
+        if let Err(error) = written {
+            if !std::mem::replace(&mut state.has_failed, true) {
+                self.slot.context.cannot_write(&self.slot.path(), error);
+            }
+        } else if state.chunks_left == 0
+            && !state.has_failed
+            && let Some((file, temporary)) = state.open.take()
+            && let Err(error) = self.slot.conclude(&temporary, self.size, self.finish(&file))
+        {
+            self.slot.context.cannot_write(&self.slot.path(), error);
+        }
+    }
+
+    /// Gives the file up, because one of its chunks cannot be had.
+    pub fn fail(&self, error: Error) {
+        if !std::mem::replace(&mut lock(&self.state).has_failed, true) {
+            self.slot.context.cannot_read(&self.slot.path(), error);
+        }
+    }
+
+    fn file(&self) -> io::Result<Option<Arc<File>>> {
+        let mut state = lock(&self.state);
+        if state.open.is_none() && !state.has_failed {
+            let temporary = self.slot.context.temporary_names.next();
+            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+            let file = Arc::new(File::from(fs::openat(
+                self.slot.directory.opened()?,
+                &temporary,
+                flags,
+                Mode::from_raw_mode(0o600),
+            )?));
+            state.open = Some((file.clone(), temporary));
+            if self.is_sparse {
+                file.set_len(self.size)?;
+            }
+        }
+        Ok(state.open.as_ref().filter(|_| !state.has_failed).map(|(file, _)| file.clone()))
+    }
+
+    fn finish(&self, file: &File) -> io::Result<()> {
+        let Slot { context, directory, occupant, .. } = &self.slot;
+        context.apply(
+            Subject::File(file.as_fd()),
+            &self.slot.path(),
+            &self.metadata,
+            directory.passes_on_acl,
+        );
+        // A crash must leave the old file or the new one, never an empty one in place of both.
+        if *occupant == Occupant::Nothing { Ok(()) } else { file.sync_all() }
+    }
+}
+
+impl Drop for PendingFile<'_> {
+    fn drop(&mut self) {
+        if let Some((_, temporary)) = lock(&self.state).open.take() {
+            self.slot.discard(&temporary);
+        }
+    }
+}
+
+impl From<Option<&Status>> for Occupant {
+    fn from(status: Option<&Status>) -> Self {
+        match status.map(|status| status.kind) {
+            None => Self::Nothing,
+            Some(FileType::Directory) => Self::Directory,
+            Some(_) => Self::File,
+        }
+    }
+}

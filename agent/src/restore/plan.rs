@@ -1,0 +1,296 @@
+//! Walks the snapshot beside the target, and decides what becomes of each entry.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use rustix::fs::AtFlags;
+
+use super::directory::{Claim, Directory};
+use super::fetch::Queue;
+use super::links::{Links, PendingLink};
+use super::pending::{PendingFile, Slot, TemporaryNames};
+use super::{Choice, Context, delete};
+use crate::error::{Error, Result};
+use crate::format::tree::{Coverage, Entry, MAX_DEPTH, Metadata, Node, Piece};
+use crate::monitor::{Action, Amount};
+use crate::read::TOO_DEEP;
+use crate::system::{Names, Owners, descriptor_budget};
+
+/// How many further names of hard links may wait at once.
+const MAX_PENDING_LINKS: usize = 16 << 10;
+
+/// Restores `top`. Returns the target, if it was written to, and whether anything was selected.
+pub fn plan<'a>(context: &'a Context<'a>, queue: Queue<'a>, top: &Entry) -> Result<(Option<OwnedFd>, bool)> {
+    let mut planner = Planner {
+        context,
+        queue,
+        levels: Vec::new(),
+        path: PathBuf::new(),
+        owners: Owners::default(),
+        links: Links::default(),
+        pending_links: Vec::new(),
+        descriptor_budget: descriptor_budget(),
+        any_selected: false,
+    };
+    let (choice, mut top) = (context.choose_base(), top.clone());
+    let is_backed_up =
+        matches!(top.node, Node::Directory { coverage: Coverage::Whole | Coverage::Incomplete, .. });
+    planner.localise(&mut top.metadata);
+    let metadata = (is_backed_up && choice == Choice::Selected).then_some(&top.metadata);
+    let unusable = |error| Error::io("restore into", &context.options.target, error);
+    let target = Directory::target(context, metadata).map_err(unusable)?;
+    let written = target
+        .handle
+        .as_ref()
+        .filter(|_| !context.options.dry_run)
+        .map(|handle| handle.as_fd().try_clone_to_owned());
+    let written = written.transpose().map_err(unusable)?;
+
+    planner.any_selected = is_backed_up && choice == Choice::Selected;
+    planner.levels.push(Level::open(context, target));
+    match top.tree() {
+        Some(_) => planner.contents(&top, choice),
+        None => planner.entry(top, choice),
+    }
+    planner.settle();
+    Ok((written, planner.any_selected))
+}
+
+/// Counts what is selected, for the progress display.
+pub fn find_total(context: &Context, top: &Entry) {
+    let mut total = Amount { files: top.tree().is_none().into(), bytes: top.size() };
+    let (mut walk, mut choices) = (context.reader.walk(Path::new(""), top), vec![context.choose_base()]);
+    while let Some((path, entry)) = walk.next() {
+        let Ok(entry) = entry else { continue };
+        choices.truncate(path.components().count());
+        let choice =
+            context.choose(&path, entry.tree().is_some(), choices.last().copied().unwrap_or(Choice::Passed));
+        choices.push(choice);
+        match choice {
+            _ if context.is_stopped() => return,
+            Choice::Excluded => walk.skip_contents(),
+            Choice::Selected if entry.tree().is_none() => {
+                total = Amount { files: total.files + 1, bytes: total.bytes.saturating_add(entry.size()) };
+            }
+            _ => {}
+        }
+    }
+    context.monitor.set_total(total);
+}
+
+/// One of the directories that the walk is in.
+enum Level<'a> {
+    /// It is made only if something in it turns out to be selected.
+    Unopened(Vec<u8>, Metadata),
+    /// With the names that were in it, and which of them the snapshot has.
+    Open(Arc<Directory<'a>>, Names, Vec<bool>),
+    Refused,
+}
+
+impl<'a> Level<'a> {
+    fn open(context: &Context, directory: Directory<'a>) -> Self {
+        let listed =
+            directory.handle.as_ref().filter(|_| !directory.is_new).map(|handle| handle.names()).transpose();
+        let names = listed.unwrap_or_else(|error| {
+            context.cannot_write(&directory.path, error);
+            None
+        });
+        let names = names.unwrap_or_default();
+        let in_snapshot = vec![false; names.len()];
+        Self::Open(Arc::new(directory), names, in_snapshot)
+    }
+}
+
+struct Planner<'a> {
+    context: &'a Context<'a>,
+    queue: Queue<'a>,
+    levels: Vec<Level<'a>>,
+    /// Of the current entry, relative to the target.
+    path: PathBuf,
+    owners: Owners,
+    links: Links,
+    pending_links: Vec<PendingLink<'a>>,
+    descriptor_budget: usize,
+    any_selected: bool,
+}
+
+impl<'a> Planner<'a> {
+    fn localise(&mut self, metadata: &mut Metadata) {
+        if !self.context.options.numeric_ids {
+            self.owners.use_local_numbers(metadata);
+        }
+    }
+
+    fn contents(&mut self, directory: &Entry, choice: Choice) {
+        let Node::Directory { tree, coverage } = &directory.node else { return };
+        for entry in self.context.reader.entries(tree) {
+            match entry {
+                Ok(_) if self.context.is_stopped() => return,
+                Ok(entry) => self.entry(entry, choice),
+                Err(error) => return self.context.cannot_read(&self.path, error),
+            }
+        }
+        // Only a tree that was read to its end says what does not belong here.
+        let Some(Level::Open(directory, names, in_snapshot)) = self.levels.last() else { return };
+        let options = self.context.options;
+        let deletes = options.delete && choice == Choice::Selected && *coverage == Coverage::Whole;
+        for ((name, _), _) in names.iter().zip(in_snapshot).filter(|(_, in_snapshot)| !**in_snapshot) {
+            if TemporaryNames::is_one(name) && !options.dry_run {
+                // A killed restore left it.
+                let _ = directory.opened().map(|handle| rustix::fs::unlinkat(handle, name, AtFlags::empty()));
+            } else if deletes {
+                delete::remove(self.context, directory, name);
+            }
+        }
+    }
+
+    fn entry(&mut self, mut entry: Entry, parent: Choice) {
+        self.path.push(entry.file_name());
+        let name = entry.name.clone();
+        match self.context.choose(&self.path, entry.tree().is_some(), parent) {
+            Choice::Excluded => {}
+            Choice::Passed if entry.tree().is_none() => {}
+            choice => {
+                self.any_selected |= choice == Choice::Selected;
+                self.localise(&mut entry.metadata);
+                if entry.tree().is_some() {
+                    self.directory(&entry, choice);
+                } else if let Some(directory) = self.innermost() {
+                    self.leaf(directory, entry)
+                        .unwrap_or_else(|error| self.context.cannot_write(&self.path, error));
+                }
+            }
+        }
+        if let Some(Level::Open(_, names, in_snapshot)) = self.levels.last_mut() {
+            names.position(&name).into_iter().for_each(|at| in_snapshot[at] = true);
+        }
+        self.path.pop();
+        let descriptors = self.context.descriptors.load(Ordering::Relaxed);
+        if descriptors > self.descriptor_budget + self.levels.len()
+            || self.pending_links.len() >= MAX_PENDING_LINKS
+        {
+            self.settle();
+        }
+    }
+
+    fn directory(&mut self, entry: &Entry, choice: Choice) {
+        if self.levels.len() > MAX_DEPTH {
+            return self.context.cannot_read(&self.path, TOO_DEEP);
+        }
+        let level = match (choice, &entry.node) {
+            (Choice::Selected, Node::Directory { coverage, .. }) => {
+                let claim = if *coverage == Coverage::Ancestor { Claim::OnTheWay } else { Claim::Restored };
+                let parent = self.innermost();
+                open(self.context, parent.as_deref(), &entry.name, &entry.metadata, claim)
+            }
+            _ => Level::Unopened(entry.name.clone(), entry.metadata.clone()),
+        };
+        if !matches!(level, Level::Refused) {
+            self.levels.push(level);
+            self.contents(entry, choice);
+            self.levels.pop();
+        }
+    }
+
+    /// The directory that the walk is in, made now if need be, with those above it.
+    fn innermost(&mut self) -> Option<Arc<Directory<'a>>> {
+        let start = self.levels.iter().rposition(|level| !matches!(level, Level::Unopened(..)))?;
+        let mut current: Option<Arc<Directory>> = None;
+        for level in &mut self.levels[start..] {
+            if let Level::Unopened(name, metadata) = level {
+                *level = open(self.context, current.as_deref(), name, metadata, Claim::OnTheWay);
+            }
+            current = if let Level::Open(directory, ..) = level { Some(directory.clone()) } else { None };
+        }
+        current
+    }
+
+    fn leaf(&mut self, directory: Arc<Directory<'a>>, entry: Entry) -> io::Result<()> {
+        let (context, existing) = (self.context, directory.existing(entry.file_name())?);
+        let conclude = |action| {
+            context.done(&self.path, action, entry.size());
+            context.monitor.advance(0, entry.size());
+            Ok(())
+        };
+        if existing.is_some_and(|existing| !context.may_replace(&existing, &entry.metadata)) {
+            return conclude(Action::Skipped);
+        }
+        let mut slot = Slot {
+            context,
+            directory,
+            name: entry.file_name().to_owned(),
+            occupant: existing.as_ref().into(),
+            anchor: None,
+        };
+        if let Some(anchor) = self.links.anchor_of(&entry) {
+            self.pending_links.push(PendingLink {
+                slot,
+                anchor,
+                existing: existing.map(|status| status.inode),
+                entry,
+            });
+            return Ok(());
+        }
+        slot.anchor = self.links.add(&entry, || self.path.clone());
+        // What cannot be compared is replaced.
+        if let Some(existing) = existing.filter(|existing| !self.links.is_taken(&existing.inode))
+            && context.keep(&slot.directory, &entry, &existing).unwrap_or(false)
+        {
+            slot.anchor.iter().for_each(|anchor| self.links.keep(anchor, existing.inode));
+            return conclude(Action::Unchanged);
+        }
+        if context.options.dry_run {
+            return conclude(Action::Restored);
+        }
+        self.create(slot, entry);
+        Ok(())
+    }
+
+    fn create(&mut self, slot: Slot<'a>, entry: Entry) {
+        let Node::File(pieces) = &entry.node else { return slot.fill_special(&entry) };
+        let (file, mut offset) = (PendingFile::start(slot, entry.metadata, pieces), 0);
+        for piece in pieces {
+            match piece {
+                Piece::Chunk(chunk) => self.queue.want(&file, offset, *chunk),
+                Piece::Hole(len) => self.context.monitor.advance(0, *len),
+            }
+            offset += piece.size();
+        }
+    }
+
+    /// Finishes all that was begun, and so lets go of its descriptors.
+    fn settle(&mut self) {
+        self.queue.drain();
+        let Some(Level::Open(target, ..)) = self.levels.first() else { return };
+        let target = target.clone();
+        for link in
+            std::mem::take(&mut self.pending_links).into_iter().take_while(|_| !self.context.is_stopped())
+        {
+            if let Some(PendingLink { slot, entry, .. }) = link.make(target.handle.as_ref()) {
+                self.create(slot, entry);
+            }
+        }
+        self.queue.drain();
+    }
+}
+
+fn open<'a>(
+    context: &Context,
+    parent: Option<&Directory<'a>>,
+    name: &[u8],
+    metadata: &Metadata,
+    claim: Claim,
+) -> Level<'a> {
+    let (Some(parent), name) = (parent, std::os::unix::ffi::OsStrExt::from_bytes(name)) else {
+        return Level::Refused;
+    };
+    match parent.child(name, metadata, claim) {
+        Ok(Some(directory)) => return Level::open(context, directory),
+        Ok(None) => context.done(&parent.path.join(name), Action::Skipped, 0),
+        Err(error) => context.cannot_write(&parent.path.join(name), error),
+    }
+    Level::Refused
+}

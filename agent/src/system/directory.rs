@@ -1,0 +1,152 @@
+//! Directories held by descriptor. Work relative to one cannot be redirected by a symlink further up, and
+//! is not limited by the length of a path.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, StatxAttributes, StatxFlags};
+use rustix::process::{Resource, Rlimit};
+
+use super::Status;
+
+static HAS_PROC: LazyLock<bool> = LazyLock::new(|| Path::new("/proc/self/fd").is_dir());
+
+pub struct OpenDirectory {
+    fd: OwnedFd,
+    /// A path that leads here, for the calls that take no descriptor.
+    path: PathBuf,
+}
+
+impl OpenDirectory {
+    const FLAGS: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+    /// Follows symlinks, as is right for a path that the user named.
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self::new(rustix::fs::open(path, Self::FLAGS, Mode::empty())?, || path.to_owned()))
+    }
+
+    /// Never follows a symlink.
+    pub fn open_child(&self, name: &OsStr) -> io::Result<Self> {
+        let fd = rustix::fs::openat(self, name, Self::FLAGS | OFlags::NOFOLLOW, Mode::empty())?;
+        Ok(Self::new(fd, || self.path_of(name)))
+    }
+
+    fn new(fd: OwnedFd, without_proc: impl FnOnce() -> PathBuf) -> Self {
+        Self { path: Self::path_to(&fd).unwrap_or_else(without_proc), fd }
+    }
+
+    /// A path that leads to exactly what `fd` has open, unless `/proc` is not mounted.
+    pub fn path_to(fd: &OwnedFd) -> Option<PathBuf> {
+        HAS_PROC.then(|| format!("/proc/self/fd/{}", fd.as_raw_fd()).into())
+    }
+
+    pub fn path_of(&self, name: &OsStr) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Never follows a symlink.
+    pub fn status_of(&self, name: &OsStr) -> io::Result<Status> {
+        Ok(rustix::fs::statat(self, name, AtFlags::SYMLINK_NOFOLLOW)?.into())
+    }
+
+    /// Also sees a bind mount, whose device is its parent's. Kernels before 5.8 always say no.
+    pub fn is_mount_point(&self, name: &OsStr) -> bool {
+        rustix::fs::statx(self, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT, StatxFlags::empty())
+            .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+    }
+
+    /// Reads all names. It can be called once.
+    pub fn names(&self) -> io::Result<Names> {
+        let mut buffer = Box::<[u8]>::new_uninit_slice(32 << 10);
+        let (mut entries, mut names) = (RawDir::new(self, &mut buffer), Names::default());
+        while let Some(entry) = entries.next() {
+            let entry = entry?;
+            if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
+                names.push(entry.file_name().to_bytes(), entry.file_type());
+            }
+        }
+        names.sort();
+        Ok(names)
+    }
+}
+
+impl AsFd for OpenDirectory {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+/// A directory's names in byte order, packed so that millions fit in little memory.
+#[derive(Default)]
+pub struct Names {
+    bytes: Vec<u8>,
+    entries: Vec<(usize, u16, FileType)>,
+}
+
+impl Names {
+    fn push(&mut self, name: &[u8], kind: FileType) {
+        self.entries.push((self.bytes.len(), name.len() as u16, kind));
+        self.bytes.extend_from_slice(name);
+    }
+
+    /// A name can come twice from a directory that changes while it is read.
+    fn sort(&mut self) {
+        let name = |&(start, len, _): &(usize, u16, FileType)| &self.bytes[start..start + usize::from(len)];
+        self.entries.sort_unstable_by(|a, b| name(a).cmp(name(b)));
+        self.entries.dedup_by(|a, b| name(a) == name(b));
+    }
+
+    /// Adds those of `names` that are absent.
+    pub fn include<'a>(&mut self, names: impl Iterator<Item = &'a [u8]>) {
+        let absent: Vec<_> = names.filter(|name| !self.contains(name)).collect();
+        if !absent.is_empty() {
+            absent.into_iter().for_each(|name| self.push(name, FileType::Unknown));
+            self.sort();
+        }
+    }
+
+    pub fn contains(&self, name: &[u8]) -> bool {
+        self.position(name).is_some()
+    }
+
+    pub fn position(&self, name: &[u8]) -> Option<usize> {
+        self.entries
+            .binary_search_by(|&(start, len, _)| self.bytes[start..start + usize::from(len)].cmp(name))
+            .ok()
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Each name with its type, which some file systems leave unknown.
+    pub fn iter(&self) -> impl Iterator<Item = (&OsStr, FileType)> {
+        self.entries.iter().map(|&(start, len, kind)| {
+            (OsStr::from_bytes(&self.bytes[start..start + usize::from(len)]), kind)
+        })
+    }
+}
+
+/// How many descriptors queued work may hold. The first call raises the process's limit as far as it may.
+pub fn descriptor_budget() -> usize {
+    static BUDGET: LazyLock<usize> = LazyLock::new(|| {
+        let Rlimit { current, maximum } = rustix::process::getrlimit(Resource::Nofile);
+        let wanted = maximum.map_or(1 << 16, |maximum| maximum.min(1 << 16)).max(current.unwrap_or(0));
+        let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+        let limit = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(wanted);
+        let budget = (limit / 4).min(4096) as usize;
+        // In a process with threads, the kernel stalls each time that it grows the descriptor table. Have
+        // it grow once.
+        let _ = rustix::io::fcntl_dupfd_cloexec(io::stderr(), (budget + budget / 4) as i32);
+        budget
+    });
+    *BUDGET
+}

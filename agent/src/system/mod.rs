@@ -1,0 +1,20 @@
+//! What backup and restore both need from Linux: open directories, file status, owners and attributes.
+
+mod directory;
+mod owners;
+mod status;
+pub mod xattrs;
+
+pub use directory::{Names, OpenDirectory, descriptor_budget};
+pub use owners::Owners;
+pub use status::{Inode, Status};
+
+pub fn hostname() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// The name of the user who runs this, or the number if it has none.
+pub fn username() -> String {
+    let uid = rustix::process::geteuid().as_raw();
+    Owners::default().user_name(uid).unwrap_or_else(|| uid.to_string())
+}
