@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod backup;
+mod cli;
 mod error;
 mod format;
 mod monitor;
@@ -18,5 +19,5 @@ mod write;
 
 /// Runs the command line.
 pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
+    cli::main()
 }

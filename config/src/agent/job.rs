@@ -65,11 +65,11 @@ pub struct Job {
     /// Leave out what matches this gitignore-style pattern; a leading / means an absolute path
     #[arg(short, long, value_name = "PATTERN", help_heading = CHOOSING)]
     #[serde(deserialize_with = "one_or_many")]
-    pub exclude: Vec<OsString>,
+    pub exclude: Vec<String>,
     /// Like --exclude, ignoring case
     #[arg(long, value_name = "PATTERN", help_heading = CHOOSING)]
     #[serde(deserialize_with = "one_or_many")]
-    pub iexclude: Vec<OsString>,
+    pub iexclude: Vec<String>,
     /// Read exclude patterns from this file, one a line
     #[arg(long, value_name = "FILE", help_heading = CHOOSING)]
     #[serde(deserialize_with = "one_or_many")]

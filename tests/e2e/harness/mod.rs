@@ -69,11 +69,11 @@ impl Sandbox {
         fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
     }
 
-    /// Any program, with only `HOME`, `PATH` and `TZ` set, and with the machine's configuration shut out.
+    /// Any program, with a bare environment. `COFFER_CONFIG` shuts out `/etc/coffer` when root runs it.
     pub fn program(&self, program: &str) -> Run {
         Run::new(program, &self.root)
             .env("HOME", self.path("home"))
-            .env("XDG_CONFIG_DIRS", self.path("etc"))
+            .env("COFFER_CONFIG", "/dev/null")
             .env("PATH", "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin")
             .env("TZ", "UTC")
     }

@@ -1,0 +1,42 @@
+//! `coffer init`.
+
+use coffer_common::compression::Compression;
+use coffer_common::escape;
+use serde_json::json;
+
+use crate::cli::{Context, Exit, Outcome};
+use crate::error::Error;
+
+/// Create a repository
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  coffer -r /mnt/disk/backups init
+  coffer -r https://web1@backup.example.org:8730/web1 init --compression zstd")]
+pub struct Args {
+    /// What backups use unless they say otherwise: gzip[:1-9], zstd[:1-19] or none
+    #[arg(long, value_name = "CODEC[:LEVEL]", default_value = "gzip")]
+    compression: Compression,
+    /// Store everything in the clear, with no password
+    #[arg(long)]
+    no_encryption: bool,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Outcome {
+        let target = context.target()?;
+        // Looking first spares the user from choosing a password in vain.
+        if target.exists(context)? {
+            anyhow::bail!("{}: {}", target.address, Error::AlreadyExists);
+        }
+        let repository = target.create(context, !self.no_encryption, self.compression)?;
+        if self.no_encryption && !target.secrets.is_empty() {
+            context.console.warn("a password or key is set, and coffer refuses this repository while it is");
+        }
+        let (id, address) = (repository.config.id, target.address.to_string());
+        context.console.result(
+            format_args!("created repository {id:.8} at {}", escape::message(&address)),
+            json!({"id": id, "repository": address, "encrypted": !self.no_encryption}),
+        )?;
+        Ok(Exit::Done)
+    }
+}

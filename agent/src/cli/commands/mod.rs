@@ -1,0 +1,54 @@
+//! One file a command. To add one, write its `Args` with a `run` method and name it in the list below.
+
+use std::sync::Arc;
+
+use super::{Context, Outcome};
+
+mod backup;
+mod completions;
+mod config;
+mod dump;
+mod init;
+mod key;
+mod ls;
+mod man;
+mod open;
+mod restore;
+mod run;
+mod seal;
+mod snapshots;
+
+macro_rules! commands {
+    ($($name:ident($module:ident),)*) => {
+        #[derive(clap::Subcommand)]
+        #[allow(clippy::large_enum_variant, reason = "there is one value")]
+        pub enum Command {
+            $($name($module::Args),)*
+        }
+
+        impl Command {
+            pub fn run(self, context: &Arc<Context>) -> Outcome {
+                match self {
+                    $(Self::$name(args) => args.run(context),)*
+                }
+            }
+        }
+    };
+}
+
+// In the order of the help.
+commands! {
+    Init(init),
+    Backup(backup),
+    Run(run),
+    Snapshots(snapshots),
+    Ls(ls),
+    Restore(restore),
+    Dump(dump),
+    Key(key),
+    Config(config),
+    Seal(seal),
+    Open(open),
+    Completions(completions),
+    Man(man),
+}

@@ -1,0 +1,104 @@
+//! A job's shell commands. They run under a time limit, and learn the outcome from variables alone.
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use super::{Task, child};
+use crate::cli::Context;
+use crate::cli::output::show;
+use crate::cli::signals::POLL;
+use crate::error::Error;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3600);
+/// How long a hook has between SIGTERM and SIGKILL.
+const TO_DIE: Duration = Duration::from_secs(2);
+
+pub struct Hooks<'a> {
+    context: &'a Context,
+    task: &'a Task,
+    timeout: Duration,
+}
+
+impl<'a> Hooks<'a> {
+    pub fn new(context: &'a Context, task: &'a Task) -> Self {
+        Self { context, task, timeout: task.job.hook_timeout.map_or(DEFAULT_TIMEOUT, |limit| limit.0) }
+    }
+
+    /// Runs `before`, which a signal stops.
+    pub fn prepare(&self, script: Option<&str>) -> Result<()> {
+        self.run("before", script, &[], true)
+    }
+
+    /// Runs a hook that cleans up or reports, which only its time limit stops.
+    pub fn conclude(&self, hook: &str, script: Option<&str>, outcome: &[(&str, String)]) -> Result<()> {
+        self.run(hook, script, outcome, false)
+    }
+
+    fn run(
+        &self,
+        hook: &str,
+        script: Option<&str>,
+        outcome: &[(&str, String)],
+        interruptible: bool,
+    ) -> Result<()> {
+        let Some(script) = script.filter(|_| !self.task.job.dry_run) else { return Ok(()) };
+        // Under -q the output is held back, and shown only on failure. A file, unlike a pipe, does not
+        // break a service that the hook leaves running.
+        let held = self.context.console.is_quiet().then(tempfile::tempfile).and_then(Result::ok);
+        let output = match &held {
+            Some(file) => file.try_clone()?,
+            None => File::from(io::stderr().as_fd().try_clone_to_owned()?),
+        };
+        let mut shell = child::command("/bin/sh");
+        let job = self.task.name.as_deref().unwrap_or_default();
+        shell.args(["-c", script]).envs([("COFFER_JOB", job), ("COFFER_HOOK", hook)]).envs(outcome.to_vec());
+        // In a group of its own, all of it can be ended, and Ctrl-C does not reach it.
+        shell.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0);
+        let result =
+            shell.spawn().map_err(Into::into).and_then(|mut child| self.wait(&mut child, interruptible));
+        if let (Err(_), Some(mut file)) = (&result, held) {
+            let _ = file.rewind().and_then(|()| io::copy(&mut file, &mut io::stderr()));
+        }
+        result.with_context(|| format!("the {hook} hook"))
+    }
+
+    fn wait(&self, child: &mut Child, interruptible: bool) -> Result<()> {
+        let interrupted = || interruptible && self.context.cancel.is_cancelled();
+        if let Some(status) = wait_for(child, self.timeout, interrupted)? {
+            anyhow::ensure!(status.success(), "failed ({status})");
+            return Ok(());
+        }
+        let group = Pid::from_child(child);
+        let _ = kill_process_group(group, Signal::TERM);
+        wait_for(child, TO_DIE, || false)?;
+        let _ = kill_process_group(group, Signal::KILL);
+        wait_for(child, TO_DIE, || false)?;
+        anyhow::ensure!(!interrupted(), Error::Interrupted);
+        anyhow::bail!(
+            "was ended at its time limit of {}; hook_timeout sets that",
+            show::duration(self.timeout)
+        )
+    }
+}
+
+fn wait_for(
+    child: &mut Child,
+    limit: Duration,
+    give_up: impl Fn() -> bool,
+) -> io::Result<Option<ExitStatus>> {
+    let start = Instant::now();
+    loop {
+        let status = child.try_wait()?;
+        if status.is_some() || start.elapsed() >= limit || give_up() {
+            return Ok(status);
+        }
+        std::thread::sleep(POLL);
+    }
+}

@@ -1,0 +1,151 @@
+//! One run of a backup, from flags or from the file: `before`, the backup, `after`, retention,
+//! `on_failure`, and the report to each server.
+
+mod child;
+mod hooks;
+mod lock;
+pub mod plan;
+mod save;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use coffer_common::escape;
+use coffer_config::agent::Job;
+use jiff::Timestamp;
+
+use self::hooks::Hooks;
+pub use self::lock::JobLock;
+use self::save::Saved;
+use super::output::show;
+use super::signals::{self, Shield};
+use super::target::Target;
+use super::{Context, Exit};
+
+/// Leaves room in a hook's environment, however long an error is.
+const MAX_ERROR_CHARS: usize = 2000;
+
+/// A backup with its settings resolved.
+pub struct Task {
+    /// The job's name, if it comes from the file.
+    pub name: Option<String>,
+    pub job: Job,
+    pub host: String,
+    /// The main destination, then the others.
+    pub targets: Vec<Target>,
+}
+
+/// How a run has gone so far.
+struct Record<'a> {
+    context: &'a Context,
+    task: &'a Task,
+    started: Timestamp,
+    exit: Exit,
+    first_error: Option<String>,
+    saved: Option<Saved>,
+}
+
+impl Task {
+    pub fn new(context: &Context, name: Option<&str>, job: Job) -> Result<Self> {
+        let mut targets = vec![Target::main(context, Some(&job))?];
+        for name in &job.also {
+            let other = targets[0].beside(context, name.as_ref())?;
+            if targets.iter().all(|target| target.address != other.address) {
+                targets.push(other);
+            }
+        }
+        let host =
+            job.host.clone().or(context.config()?.host.clone()).unwrap_or_else(crate::system::hostname);
+        Ok(Self { name: name.map(String::from), job, host, targets })
+    }
+
+    /// Runs to the end whatever fails, and prints each failure.
+    pub fn run(self, context: &Arc<Context>) -> Exit {
+        let _shield = Shield::raise();
+        let task = Arc::new(self);
+        let job = &task.job;
+        let hooks = Hooks::new(context, &task);
+        let started = Timestamp::now();
+        let mut record =
+            Record { context, task: &task, started, exit: Exit::Done, first_error: None, saved: None };
+
+        let saved = hooks.prepare(job.before.as_deref()).and_then(|()| task.stoppable(context, Self::save));
+        record.add_backup(saved);
+        record.add(hooks.conclude("after", job.after.as_deref(), &record.variables()));
+        if record.exit != Exit::Done {
+            record.add(hooks.conclude("on_failure", job.on_failure.as_deref(), &record.variables()));
+        }
+        record.exit
+    }
+
+    /// Runs a step that may be stuck when a signal comes, so that the hooks after it still run.
+    fn stoppable<T: Send + 'static>(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        step: impl FnOnce(&Self, &Context) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (task, shared) = (self.clone(), context.clone());
+        let result = signals::abandonable(&context.cancel, signals::GRACE, move || step(&task, &shared));
+        context.console.remove_bar();
+        result
+    }
+}
+
+impl Record<'_> {
+    fn add(&mut self, step: Result<()>) {
+        if let Err(error) = step {
+            self.add_error(self.context.exit_of(&error), format!("{error:#}"));
+        }
+    }
+
+    fn add_error(&mut self, exit: Exit, message: String) {
+        let job = self.task.name.as_ref().map(|name| format!("job {name}: ")).unwrap_or_default();
+        self.context.console.error(format_args!("{job}{message}"));
+        self.exit = self.exit.and(exit);
+        self.first_error.get_or_insert(message);
+    }
+
+    fn add_backup(&mut self, saved: Result<Saved>) {
+        let saved = match saved {
+            Ok(saved) => saved,
+            Err(error) => return self.add(Err(error)),
+        };
+        if saved.counts.problems > 0 {
+            let problems = show::count(saved.counts.problems, "path");
+            self.add_error(
+                Exit::Partial,
+                format!("{problems} could not be saved, so the snapshot is partial"),
+            );
+        }
+        for error in saved.destinations.iter().filter_map(|destination| destination.as_ref().err()) {
+            let exit = if self.context.cancel.is_cancelled() { Exit::Interrupted } else { Exit::Partial };
+            self.add_error(exit, format!("{error:#}"));
+        }
+        self.add(saved.print(self.context, self.task));
+        self.saved = Some(saved);
+    }
+
+    /// What `after` and `on_failure` are told.
+    fn variables(&self) -> Vec<(&'static str, String)> {
+        let counts = self.saved.as_ref().map(|saved| saved.counts).unwrap_or_default();
+        let stored = self.saved.as_ref().and_then(Saved::stored);
+        let error = escape::message(self.first_error.as_deref().unwrap_or_default());
+        let outcome = match self.exit {
+            Exit::Done => "success",
+            Exit::Partial => "partial",
+            Exit::Interrupted => "interrupted",
+            _ => "failed",
+        };
+        vec![
+            ("COFFER_OUTCOME", outcome.into()),
+            ("COFFER_EXIT_CODE", (self.exit as u8).to_string()),
+            ("COFFER_ERROR", error.chars().take(MAX_ERROR_CHARS).collect()),
+            ("COFFER_SNAPSHOT_ID", stored.map(|stored| stored.id.to_string()).unwrap_or_default()),
+            ("COFFER_FILES_NEW", counts.files_new.to_string()),
+            ("COFFER_FILES_CHANGED", counts.files_changed.to_string()),
+            ("COFFER_FILES_UNCHANGED", counts.files_unchanged.to_string()),
+            ("COFFER_BYTES_READ", counts.bytes_read.to_string()),
+            ("COFFER_BYTES_STORED", stored.map_or(0, |stored| stored.bytes).to_string()),
+        ]
+    }
+}

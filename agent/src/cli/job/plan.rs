@@ -1,0 +1,92 @@
+//! Turns a job's options into the library's: reads its lists and compiles its patterns.
+
+use std::ffi::OsStr;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use coffer_config::agent::Job;
+use coffer_config::text::Text;
+
+use super::Task;
+use super::child::CommandOutput;
+use crate::backup::{Options, Selection, Source};
+use crate::cli::Context;
+use crate::patterns::{Pattern, Patterns};
+
+/// The patterns of `files`, then those given as `origin`, which therefore win.
+pub fn patterns(given: &[String], origin: &str, files: &[PathBuf], ignore_case: bool) -> Result<Patterns> {
+    let mut all = Vec::new();
+    for path in files {
+        all.extend(Pattern::from_file(path, &Text::read_list(path)?)?);
+    }
+    all.extend(given.iter().map(|text| Pattern::new(text, origin)));
+    Ok(Patterns::anywhere(&all, ignore_case)?)
+}
+
+impl Task {
+    pub fn options(&self, context: &Context) -> Result<Options> {
+        let job = &self.job;
+        let origin = |key| self.name.as_ref().map_or(format!("--{key}"), |name| format!("jobs.{name}.{key}"));
+        let repositories =
+            self.targets.iter().filter_map(|target| target.address.local_path()).map(PathBuf::from);
+        let selection = Selection {
+            exclude: patterns(&job.exclude, &origin("exclude"), &job.exclude_file, false)?,
+            iexclude: patterns(&job.iexclude, &origin("iexclude"), &[], true)?,
+            exclude_caches: job.exclude_caches,
+            exclude_if_present: job.exclude_if_present.clone(),
+            exclude_larger_than: job.exclude_larger_than.map(|size| size.0),
+            ignore_files: job.ignore_file.clone(),
+            one_file_system: job.one_file_system,
+            own_directories: repositories.chain(context.cache_dir()?).collect(),
+        };
+        Ok(Options {
+            hostname: self.host.clone(),
+            tags: job.tag.iter().filter(|tag| !tag.is_empty()).cloned().collect(),
+            job: self.name.clone(),
+            time: job.time.map(|time| time.0),
+            compression: job.compression,
+            selection,
+            as_path: job.as_path.clone(),
+            allow_empty: job.allow_empty,
+            dry_run: job.dry_run,
+            force: job.force,
+            ignore_inode: job.ignore_inode,
+            no_extra_verify: job.no_extra_verify,
+        })
+    }
+}
+
+/// The paths to save, or nothing when the source is a stream. Lines of a list are taken literally, except
+/// that one which begins with `#` and names nothing is a comment.
+pub fn paths(job: &Job) -> Result<Option<Vec<PathBuf>>> {
+    if job.stdin || job.reads_command() {
+        return Ok(None);
+    }
+    let mut paths = job.paths.clone();
+    for list in &job.files_from {
+        let text = Text::read_list(list)?;
+        let lines =
+            text.lines().map(|(_, line)| (line.starts_with(b"#"), PathBuf::from(OsStr::from_bytes(line))));
+        paths.extend(
+            lines.filter(|(hash, path)| !hash || path.symlink_metadata().is_ok()).map(|(_, path)| path),
+        );
+    }
+    Ok(Some(paths))
+}
+
+/// Standard input, or the output of the job's command, which starts now.
+pub fn stream(context: &Context, job: &Job) -> Result<Source> {
+    let reader: Box<dyn Read + Send> = match job.command_line().split_first() {
+        _ if job.dry_run => Box::new(io::empty()),
+        Some((program, arguments)) => Box::new(CommandOutput::start(program, arguments)?),
+        None => {
+            if io::stdin().is_terminal() {
+                context.console.note("reading from the terminal; end with Ctrl-D");
+            }
+            Box::new(io::stdin())
+        }
+    };
+    Ok(Source::Stream { name: job.stdin_filename.clone().unwrap_or("stdin".into()), reader })
+}

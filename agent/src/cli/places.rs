@@ -1,0 +1,34 @@
+//! Default places, after XDG. Without `HOME`, as under some schedulers, the user database gives the home.
+
+use std::path::PathBuf;
+
+use super::global::variable;
+
+const SYSTEM_CONFIG: &str = "/etc/coffer/config.toml";
+
+pub fn home() -> Option<PathBuf> {
+    absolute("HOME").or_else(|| Some(nix::unistd::User::from_uid(nix::unistd::geteuid()).ok()??.dir))
+}
+
+fn absolute(name: &str) -> Option<PathBuf> {
+    variable(name).map(PathBuf::from).filter(|path| path.is_absolute())
+}
+
+fn ours(name: &str, below_home: &str) -> Option<PathBuf> {
+    Some(absolute(name).or_else(|| Some(home()?.join(below_home)))?.join("coffer"))
+}
+
+/// Where a configuration may be, in the order of looking.
+pub fn config_files() -> Vec<PathBuf> {
+    let own = ours("XDG_CONFIG_HOME", ".config").map(|directory| directory.join("config.toml"));
+    own.into_iter().chain(nix::unistd::geteuid().is_root().then(|| SYSTEM_CONFIG.into())).collect()
+}
+
+pub fn cache() -> Option<PathBuf> {
+    ours("XDG_CACHE_HOME", ".cache")
+}
+
+/// The repository of someone who named none.
+pub fn default_repository() -> Option<PathBuf> {
+    Some(ours("XDG_DATA_HOME", ".local/share")?.join("repository"))
+}

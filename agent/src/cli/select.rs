@@ -1,0 +1,79 @@
+//! How commands name snapshots: `SNAPSHOT[:PATH]`, and the flags that narrow `latest` or a list.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use coffer_config::units::Time;
+
+use crate::format::id::SnapshotId;
+use crate::format::snapshot::Snapshot;
+use crate::repository::Repository;
+use crate::repository::snapshots::Filter;
+
+const HEADING: &str = "Choosing snapshots";
+
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Only snapshots of this host
+    #[arg(long, help_heading = HEADING)]
+    host: Vec<String>,
+    /// Only snapshots with this tag
+    #[arg(long, value_delimiter = ',', help_heading = HEADING)]
+    tag: Vec<String>,
+    /// Only snapshots of this job
+    #[arg(long, help_heading = HEADING)]
+    job: Vec<String>,
+    /// Only snapshots that have this source
+    #[arg(long = "path", id = "source_path", value_name = "PATH", help_heading = HEADING)]
+    source: Vec<PathBuf>,
+    /// Only snapshots made up to this time, such as 2026-03-01 or "2026-03-01 14:00"
+    #[arg(long, value_name = "TIME", help_heading = HEADING)]
+    before: Option<Time>,
+}
+
+impl Selection {
+    pub fn filter(&self) -> Filter {
+        Filter {
+            hosts: self.host.clone(),
+            tags: self.tag.clone(),
+            jobs: self.job.clone(),
+            paths: self.source.iter().map(|path| std::path::absolute(path).unwrap_or(path.clone())).collect(),
+            before: self.before.map(|time| time.0),
+        }
+    }
+
+    /// The snapshot that an id, a prefix or `latest` stands for.
+    pub fn find(&self, repository: &Repository, name: &str) -> Result<(SnapshotId, Snapshot)> {
+        Ok(repository.find_snapshot(name, &self.filter())?)
+    }
+}
+
+/// `SNAPSHOT[:PATH]`.
+#[derive(Clone)]
+pub struct SnapshotPath {
+    pub snapshot: String,
+    /// Absolute.
+    pub path: Option<PathBuf>,
+}
+
+impl SnapshotPath {
+    /// The path, or the root.
+    pub fn path_or_root(&self) -> PathBuf {
+        self.path.clone().unwrap_or_else(|| "/".into())
+    }
+
+    /// The path with `below` appended, even when that begins with a slash.
+    pub fn join(&self, below: &std::path::Path) -> PathBuf {
+        self.path_or_root().join(below.strip_prefix("/").unwrap_or(below)).components().collect()
+    }
+}
+
+impl From<OsString> for SnapshotPath {
+    fn from(text: OsString) -> Self {
+        let mut parts = text.as_bytes().splitn(2, |&byte| byte == b':').map(OsStr::from_bytes);
+        let snapshot = parts.next().unwrap_or_default().to_string_lossy().into();
+        Self { snapshot, path: parts.next().map(|path| PathBuf::from("/").join(path).components().collect()) }
+    }
+}
