@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod catalog;
+pub mod holds;
 mod keys;
 pub mod lease;
 pub mod snapshots;
