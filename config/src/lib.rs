@@ -2,6 +2,7 @@
 
 pub mod agent;
 mod error;
+pub mod server;
 pub mod text;
 pub mod toml_file;
 pub mod units;

@@ -1,6 +1,20 @@
-//! The `coffer-server` program.
+//! The `coffer-server` program. It stores opaque objects for many agents, and never holds a key.
+//!
+//! `cli` and `web` are the two ways in. The modules beside them hold the rules, and keep all their state in
+//! `storage`, so that several servers can share one bucket.
 
-/// Runs the command line.
-pub fn main() -> std::process::ExitCode {
-    std::process::ExitCode::FAILURE
-}
+mod accounts;
+mod cli;
+mod growth;
+mod leases;
+mod overview;
+mod quota;
+mod recover;
+mod reports;
+mod repository;
+mod storage;
+mod trash;
+mod web;
+mod words;
+
+pub use cli::main;

@@ -1,8 +1,35 @@
 //! What the agent and the server agree on: names, headers, refusals, listings and reports.
 
+mod refusal;
+mod report;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub use refusal::Refusal;
+pub use report::{Counts, Outcome, Report};
+
+/// On every reply of the server, so that a reply from anything else is never taken for one.
+pub const VERSION_HEADER: &str = "coffer-protocol";
+/// The value of [`VERSION_HEADER`].
+pub const VERSION: &str = "1";
+/// Holds the code of a [`Refusal`].
+pub const ERROR_HEADER: &str = "coffer-error";
+
 /// The rule of [`is_name`], for messages.
 pub const NAME_RULE: &str =
     "use 1 to 64 of a-z, 0-9, '.', '_' and '-', beginning and ending with a letter or digit";
+
+/// One element of the JSON array that lists a kind.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listed {
+    /// The object's name within its kind.
+    pub name: String,
+    /// Its length in bytes.
+    pub size: u64,
+    /// When it was stored.
+    pub time: Timestamp,
+}
 
 /// Whether `name` may name an account or a repository. Such a name is safe in a path, a URL and a page, and
 /// stays distinct on a file system that ignores case.
@@ -12,4 +39,18 @@ pub fn is_name(name: &str) -> bool {
         && name.starts_with(plain)
         && name.ends_with(plain)
         && name.chars().all(|c| plain(c) || matches!(c, '.' | '_' | '-'))
+}
+
+/// Text from the other side, made safe to show: control characters, and those that turn the direction of
+/// writing, become escapes.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
 }

@@ -133,7 +133,6 @@ fn parse_bucket(rest: &str) -> Result<Place, String> {
 }
 
 /// Whether `url` names this machine, so that nothing sent there crosses a network.
-#[allow(dead_code)]
 pub(crate) fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default();
     let address = host.trim_matches(['[', ']']).parse::<IpAddr>();

@@ -8,10 +8,13 @@ use std::time::Duration;
 use zeroize::Zeroizing;
 
 use super::address::Place;
+use super::http::HttpStore;
 use super::limit::Limited;
 use super::retry::Retry;
+use super::s3::S3Store;
 use super::{Address, DirStore, Store, StoreError};
 use crate::cancel::Cancel;
+use crate::protocol::Report;
 
 /// Told of each fault that will be retried, and of the pause before the next try.
 pub type RetryNotice = Arc<dyn Fn(&StoreError, Duration) + Send + Sync>;
@@ -58,11 +61,22 @@ impl Default for ConnectOptions {
 /// Opens the store at `address`. Nothing is read or sent until its first call.
 pub fn connect(address: &Address, options: &ConnectOptions) -> Result<Arc<dyn Store>, StoreError> {
     Ok(match &address.0 {
-        Place::Directory(path) => Arc::new(Retry::new(Limited::new(DirStore::new(path), options), options)),
-        _ => {
-            return Err(StoreError::Failed(format!(
-                "cannot reach {address}: only directories are supported"
-            )));
-        }
+        Place::Directory(path) => Arc::new(Limited::new(DirStore::new(path), options)),
+        Place::Server(server) => Arc::new(Retry::new(HttpStore::new(server, options)?, options)),
+        Place::Bucket { .. } => Arc::new(Retry::new(S3Store::new(address, options)?, options)),
     })
+}
+
+/// Tells the server how a run went. A directory or a bucket takes no reports, and that is no error.
+///
+/// It waits only briefly, since the run may have failed for want of the server. After a stop it tries once.
+pub fn send_report(address: &Address, options: &ConnectOptions, report: &Report) -> Result<(), StoreError> {
+    let Place::Server(server) = &address.0 else { return Ok(()) };
+    let options = ConnectOptions {
+        retry_for: options.retry_for.min(Duration::from_secs(3)),
+        stall_timeout: options.stall_timeout.min(Duration::from_secs(15)),
+        on_retry: None,
+        ..options.clone()
+    };
+    Retry::new(HttpStore::new(server, &options)?, &options).call(|store| store.report(report))
 }

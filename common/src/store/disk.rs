@@ -94,13 +94,22 @@ impl Disk {
 
     /// Stages and publishes `body`. With `urgent`, a full disk gives up the reserve for it.
     pub fn write(&self, path: &str, body: &[u8], urgent: bool) -> io::Result<bool> {
-        let attempt = || {
-            let staged = self.stage()?;
-            staged.file().write_all(body)?;
-            self.publish(&staged, path)
-        };
+        let attempt = || self.publish(&self.stage_with(body)?, path);
+        if urgent { self.urgently(attempt) } else { attempt() }
+    }
+
+    /// Puts `body` at `path` in one step, whatever was there.
+    pub fn replace(&self, path: &str, body: &[u8]) -> io::Result<()> {
+        let (staged, target) = (self.stage_with(body)?, self.locate(path));
+        staged.file.sync_all()?;
+        self.in_directory_of(&target, || fs::rename(&staged.path, &target))?;
+        sync_parent(&target)
+    }
+
+    /// Runs `attempt`, and on a full disk once more with the room of the reserve.
+    pub fn urgently<T>(&self, attempt: impl Fn() -> io::Result<T>) -> io::Result<T> {
         match attempt() {
-            Err(error) if urgent && is_full(&error) => {
+            Err(error) if is_full(&error) => {
                 self.release_reserve();
                 attempt()
             }
@@ -132,6 +141,12 @@ impl Disk {
         let path = self.locate(path);
         found(fs::remove_file(&path))?;
         found(sync_parent(&path)).map(drop)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: &str) -> io::Result<()> {
+        self.durable.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.locate(path));
+        fs::remove_dir(self.locate(path))
     }
 
     /// Whether the file at `path` holds exactly `body`.
@@ -205,11 +220,18 @@ impl Disk {
         self.in_directory_of(&path, || private().create(true).open(&path))?.write_all_at(&noise, held)
     }
 
-    /// Frees the reserve, and whatever dead writers left behind.
-    pub fn release_reserve(&self) {
+    /// Frees the reserve, and whatever dead writers left behind. Returns whether there was a reserve.
+    pub fn release_reserve(&self) -> bool {
         let _writing = self.reserve.lock().unwrap_or_else(PoisonError::into_inner);
         self.sweep(Duration::from_secs(1));
-        let _ = self.remove(RESERVE);
+        let held = self.stat(RESERVE).ok().flatten().is_some_and(|entry| entry.size > 0);
+        self.remove(RESERVE).is_ok() && held
+    }
+
+    fn stage_with(&self, body: &[u8]) -> io::Result<Staged> {
+        let staged = self.stage()?;
+        staged.file().write_all(body)?;
+        Ok(staged)
     }
 
     /// Runs `action` once the directory of `path` exists for good, and again if that directory has gone.

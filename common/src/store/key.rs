@@ -1,6 +1,7 @@
 //! Object names. A [`Key`] is checked when it is made, so it is always safe in a path or a URL.
 
 use std::fmt;
+use std::ops::Range;
 
 use super::StoreError;
 
@@ -121,6 +122,14 @@ impl Key {
     /// The object's name within its kind.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The length of a range that an object of this kind can hold.
+    pub(super) fn check_range(&self, range: &Range<u64>) -> Result<usize, StoreError> {
+        if range.is_empty() || range.end > self.kind.max_size() {
+            return Err(StoreError::Short(self.clone()));
+        }
+        Ok((range.end - range.start) as usize)
     }
 
     /// Passes a length that this kind of object can have, and that is therefore safe to allocate.

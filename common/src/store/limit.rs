@@ -25,6 +25,11 @@ impl Pace {
         Self { rate, booked_until: Mutex::new(Instant::now()) }
     }
 
+    /// A size of piece that leaves only short pauses, also when many transfers take turns.
+    pub(crate) fn piece(&self) -> usize {
+        (self.rate.get() / 16).clamp(64, 1 << 20) as usize
+    }
+
     /// Books `bytes`, and returns how long to wait for them.
     pub(crate) fn book(&self, bytes: usize) -> Duration {
         self.book_at(bytes, Instant::now())

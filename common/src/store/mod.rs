@@ -5,11 +5,16 @@ mod connect;
 mod dir;
 pub mod disk;
 mod error;
+mod http;
 mod key;
 mod limit;
+mod link;
 mod memory;
+mod payload;
 mod retry;
+mod s3;
 pub mod suite;
+mod tls;
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -17,11 +22,15 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 pub use address::{Address, AddressError};
-pub use connect::{ConnectOptions, RetryNotice, connect};
+pub use connect::{ConnectOptions, RetryNotice, connect, send_report};
 pub use dir::DirStore;
 pub use error::StoreError;
 pub use key::{Key, Kind};
+pub use link::{Download, collect};
 pub use memory::MemoryStore;
+pub use payload::Payload;
+pub use s3::Bucket;
+pub use tls::{fingerprint, tls_provider};
 
 /// One line of a listing.
 #[derive(Clone, Debug, PartialEq, Eq)]

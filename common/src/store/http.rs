@@ -1,0 +1,186 @@
+//! A repository on a `coffer-server`. Only a reply that carries the protocol's header is believed, so a
+//! proxy's page can pass neither for an acknowledgement nor for a missing object.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use reqwest::header::{CONTENT_TYPE, RANGE};
+use reqwest::{Method, RequestBuilder, StatusCode};
+use zeroize::Zeroizing;
+
+use super::address::{ServerAddress, is_loopback};
+use super::link::{Driver, Link, Reply, collect, may_pass};
+use super::{ConnectOptions, Entry, Key, Kind, Payload, Store, StoreError};
+use crate::protocol::{self, Listed, Refusal, Report, printable};
+
+/// Room for about four million objects of one kind.
+const MAX_LISTING: u64 = 512 << 20;
+
+pub(super) struct HttpStore {
+    link: Link,
+    driver: Driver,
+    /// The repository's URL, with a slash at its end.
+    base: String,
+    user: String,
+    password: Zeroizing<String>,
+}
+
+impl HttpStore {
+    pub(super) fn new(address: &ServerAddress, options: &ConnectOptions) -> Result<Self, StoreError> {
+        let ServerAddress { base, user, repository, .. } = address;
+        if base.scheme() == "http" && !is_loopback(base) && !options.allow_plain_http {
+            return Err(StoreError::Failed(format!(
+                "will not send the login in clear to {base}; use https://, or give --allow-plain-http on a \
+                 network that you trust"
+            )));
+        }
+        let Some(password) = address.password.as_ref().or(options.login.as_ref()) else {
+            return Err(StoreError::Denied(format!(
+                "no login password for {user} at {base}; give --login-file or set COFFER_LOGIN"
+            )));
+        };
+        Ok(Self {
+            link: Link::new(base, address.fingerprint, options)?,
+            driver: Driver::new(options)?,
+            base: format!("{base}{repository}/"),
+            user: user.clone(),
+            password: password.clone(),
+        })
+    }
+
+    pub(super) fn report(&self, report: &Report) -> Result<(), StoreError> {
+        let body = serde_json::to_vec(report).map_err(|error| StoreError::Failed(error.to_string()))?;
+        let request = self.request(Method::POST, "reports/").header(CONTENT_TYPE, "application/json");
+        self.driver.run(self.send(request, Some(body.into()), None)).map(drop)
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let request = self.link.request(method, &format!("{}{path}", self.base));
+        request.basic_auth(&self.user, Some(self.password.as_str()))
+    }
+
+    /// Returns the server's reply if it is a success.
+    async fn send(
+        &self,
+        request: RequestBuilder,
+        body: Option<Bytes>,
+        key: Option<&Key>,
+    ) -> Result<Reply, StoreError> {
+        let reply = self.link.send(request, body.map(Payload::Memory)).await?;
+        match reply.header(protocol::VERSION_HEADER) {
+            Some(protocol::VERSION) if reply.status.is_success() => Ok(reply),
+            Some(protocol::VERSION) => Err(self.refusal(reply, key).await),
+            Some(_) => {
+                Err(StoreError::Failed(format!("{} speaks a newer protocol; upgrade coffer", self.link.peer)))
+            }
+            None => Err(self.stranger(reply).await),
+        }
+    }
+
+    async fn refusal(&self, reply: Reply, key: Option<&Key>) -> StoreError {
+        let (status, refusal) = (reply.status, reply.header(protocol::ERROR_HEADER).and_then(Refusal::parse));
+        let text = format!("{} says: {:.500}", self.link.peer, printable(reply.text().await.trim()));
+        match (refusal, key.cloned()) {
+            (Some(Refusal::Missing), Some(key)) => StoreError::NotFound(key),
+            (Some(Refusal::Exists), Some(key)) => StoreError::Exists(key),
+            (Some(Refusal::Range), Some(key)) => StoreError::Short(key),
+            (Some(Refusal::TooLarge), Some(key)) => StoreError::TooLarge(key),
+            (Some(Refusal::Login | Refusal::Forbidden), _) => StoreError::Denied(text),
+            (Some(Refusal::Quota | Refusal::Full), _) => StoreError::Full(text),
+            _ if may_pass(status) => StoreError::Transient(text),
+            _ => StoreError::Failed(text),
+        }
+    }
+
+    /// Explains a reply that some other program wrote.
+    async fn stranger(&self, reply: Reply) -> StoreError {
+        let status = reply.status;
+        let page = reply.text().await;
+        let title = page.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>"));
+        let title = title.map(|(title, _)| format!(" with the page \"{:.100}\"", printable(title.trim())));
+        let advice = match status.as_u16() {
+            413 => "a proxy limits the size of uploads; allow 128 MiB (in nginx, client_max_body_size 128m)",
+            502..=504 => "a proxy cannot reach coffer-server; check that it is running",
+            429 => "a proxy limits the rate of requests",
+            401 | 403 | 407 => "a proxy refused the request; it must pass the Authorization header on",
+            300..=399 => "redirects are not followed; put the final place in the address",
+            _ => "that is not coffer-server; check the address and any proxy on the way",
+        };
+        let text = format!("{} answered {status}{}: {advice}", self.link.peer, title.unwrap_or_default());
+        match status.as_u16() {
+            401 | 403 | 407 => StoreError::Denied(text),
+            _ if may_pass(status) => StoreError::Transient(text),
+            _ => StoreError::Failed(text),
+        }
+    }
+
+    fn nonsense(&self, what: &str) -> StoreError {
+        StoreError::Failed(format!("{} sent {what}; check any proxy on the way", self.link.peer))
+    }
+
+    async fn read_whole(&self, key: &Key) -> Result<Vec<u8>, StoreError> {
+        let reply = self.send(self.request(Method::GET, &key.to_string()), None, Some(key)).await?;
+        let length = reply.header("content-length").and_then(|length| length.parse().ok());
+        let expected = key.check_size(length.unwrap_or(0))?;
+        let body = collect(reply.body, expected, key.kind().max_size()).await?;
+        body.ok_or_else(|| StoreError::TooLarge(key.clone()))
+    }
+
+    async fn read_range(&self, key: &Key, range: Range<u64>) -> Result<Vec<u8>, StoreError> {
+        let length = key.check_range(&range)?;
+        let request = self.request(Method::GET, &key.to_string());
+        let request = request.header(RANGE, format!("bytes={}-{}", range.start, range.end - 1));
+        let reply = self.send(request, None, Some(key)).await?;
+        let sent =
+            reply.header("content-range").and_then(|sent| sent.strip_prefix("bytes ")?.split_once('-'));
+        let sent =
+            sent.and_then(|(first, rest)| Some((first.parse().ok()?, rest.split('/').next()?.parse().ok()?)));
+        let wrong = || self.nonsense(&format!("another part of {key} than was asked for"));
+        match sent.filter(|_| reply.status == StatusCode::PARTIAL_CONTENT) {
+            Some(sent) if sent == (range.start, range.end - 1) => {}
+            Some((first, last)) if first == range.start && last < range.end => {
+                return Err(StoreError::Short(key.clone()));
+            }
+            _ => return Err(wrong()),
+        }
+        collect(reply.body, length, length as u64)
+            .await?
+            .filter(|body| body.len() == length)
+            .ok_or_else(wrong)
+    }
+}
+
+impl Store for HttpStore {
+    fn create(&self, key: &Key, body: Bytes) -> Result<(), StoreError> {
+        key.check_size(body.len() as u64)?;
+        self.driver
+            .run(self.send(self.request(Method::PUT, &key.to_string()), Some(body), Some(key)))
+            .map(drop)
+    }
+
+    fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError> {
+        match range {
+            Some(range) => self.driver.run(self.read_range(key, range)),
+            None => self.driver.run(self.read_whole(key)),
+        }
+    }
+
+    fn list(&self, kind: Kind) -> Result<Vec<Entry>, StoreError> {
+        let request = self.request(Method::GET, &format!("{}/", kind.as_str()));
+        let body = self
+            .driver
+            .run(async { collect(self.send(request, None, None).await?.body, 0, MAX_LISTING).await })?;
+        let listed: Vec<Listed> = body
+            .and_then(|body| serde_json::from_slice(&body).ok())
+            .filter(|listed: &Vec<Listed>| listed.iter().all(|item| Key::new(kind, &item.name).is_some()))
+            .ok_or_else(|| self.nonsense(&format!("an unreadable list of {}", kind.as_str())))?;
+        Ok(listed
+            .into_iter()
+            .map(|Listed { name, size, time }| Entry { name, size, time: time.into() })
+            .collect())
+    }
+
+    fn delete(&self, key: &Key) -> Result<(), StoreError> {
+        self.driver.run(self.send(self.request(Method::DELETE, &key.to_string()), None, None)).map(drop)
+    }
+}

@@ -1,0 +1,114 @@
+//! Carries the requests of `object_store` over our [`Link`], for its stall detection, rate limits and trust,
+//! and sorts the service's refusals by what the caller should do next.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
+use http_body_util::BodyExt;
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpResponseBody,
+    HttpService,
+};
+use reqwest::header::CONTENT_LENGTH;
+use reqwest::{Body, Method};
+
+use crate::protocol::printable;
+use crate::store::link::{Link, Reply, may_pass};
+use crate::store::{Kind, Payload, StoreError};
+
+#[derive(Clone, Debug)]
+pub(super) struct Transport(pub Link);
+
+/// Rides on a request in place of its empty body, because `object_store` takes bodies only from memory.
+#[derive(Clone)]
+pub(super) struct Streamed {
+    pub body: Payload,
+    pub taken: Arc<AtomicBool>,
+}
+
+impl Transport {
+    async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, StoreError> {
+        let (mut head, body) = request.into_parts();
+        let body = match head.extensions.remove::<Streamed>() {
+            Some(Streamed { body, taken }) => {
+                taken.store(true, Ordering::Relaxed);
+                Some(body)
+            }
+            None if matches!(head.method, Method::PUT | Method::POST) => {
+                let body = body.collect().await.map_err(|error| StoreError::Failed(error.to_string()))?;
+                Some(Payload::Memory(body.to_bytes()))
+            }
+            None => None,
+        };
+        head.headers.remove(CONTENT_LENGTH);
+        let request = self.0.request(head.method, &head.uri.to_string()).headers(head.headers);
+        let reply = self.0.send(request, body).await?;
+        let (status, headers) = (reply.status, reply.headers.clone());
+        let body = if status.is_success() { self.bounded(reply) } else { self.refusal(reply).await? };
+        let mut response = HttpResponse::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Ok(response)
+    }
+
+    /// `object_store` reads listings into memory, so no reply may be larger than our largest object.
+    fn bounded(&self, reply: Reply) -> HttpResponseBody {
+        let (peer, mut total) = (self.0.peer.clone(), 0);
+        let pieces = reply.body.map(move |piece| {
+            total += piece.as_ref().map_or(0, |piece| piece.len() as u64);
+            if total > Kind::Packs.max_size() {
+                return Err(StoreError::Failed(format!("{peer} sent a reply that is too large")));
+            }
+            piece
+        });
+        HttpResponseBody::new(
+            Body::wrap_stream(pieces).map_err(|error| HttpError::new(HttpErrorKind::Unknown, error)),
+        )
+    }
+
+    /// Lets through only "no such object" and "the name is taken".
+    async fn refusal(&self, reply: Reply) -> Result<HttpResponseBody, StoreError> {
+        let status = reply.status;
+        let xml = reply.text().await;
+        let field = |name: &str| Some(xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
+        let code = field("Code").unwrap_or_default();
+        let detail = format!("{code} {}", field("Message").unwrap_or_default());
+        let text = format!("{} answered {status} ({:.300})", self.0.peer, printable(detail.trim()));
+        Err(match (status.as_u16(), code) {
+            (304 | 412, _) | (404, "NoSuchKey") => return Ok(bytes::Bytes::new().into()),
+            (404, _) if xml.is_empty() => return Ok(bytes::Bytes::new().into()),
+            (_, "NoSuchBucket") => {
+                StoreError::Failed(format!("{text}; check the bucket's name, or create it"))
+            }
+            (507, _) | (_, "QuotaExceeded") => StoreError::Full(format!("{text}; the bucket is full")),
+            (401 | 403, _) => StoreError::Denied(format!("{text}; check the AWS_* keys and their rights")),
+            (301 | 307, _) => StoreError::Failed(format!("{text}; set AWS_REGION to the bucket's region")),
+            (409, _) | (_, "RequestTimeout") => StoreError::Transient(text),
+            _ if may_pass(status) => StoreError::Transient(text),
+            _ => StoreError::Failed(text),
+        })
+    }
+}
+
+impl HttpService for Transport {
+    fn call<'a, 'b>(&'a self, request: HttpRequest) -> BoxFuture<'b, Result<HttpResponse, HttpError>>
+    where
+        'a: 'b,
+        Self: 'b,
+    {
+        let sort = |error: StoreError| match error {
+            // The kind that `object_store` always tries again, which is safe for all that we ask.
+            StoreError::Transient(_) => HttpError::new(HttpErrorKind::Connect, error),
+            _ => HttpError::new(HttpErrorKind::Unknown, error),
+        };
+        self.exchange(request).map(move |result| result.map_err(sort)).boxed()
+    }
+}
+
+impl HttpConnector for Transport {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}

@@ -1,0 +1,136 @@
+//! The server's configuration file. Every key is optional, and so is the file.
+
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use crate::FileError;
+use crate::text::Text;
+use crate::toml_file;
+use crate::units::Duration;
+
+const DAY: u64 = 24 * 3600;
+
+/// What `server.toml` holds.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ServerConfig {
+    /// The data directory.
+    pub data: Option<PathBuf>,
+    /// A bucket that holds the repositories, accounts and reports in place of the data directory.
+    pub store: Option<String>,
+    /// The address and port to serve on.
+    pub listen: SocketAddr,
+    /// Where agents reach the server, if not at `listen`.
+    pub public_url: Option<String>,
+    /// The operator's own certificate chain.
+    pub tls_cert: Option<PathBuf>,
+    /// Its private key.
+    pub tls_key: Option<PathBuf>,
+    /// No TLS, even beyond loopback.
+    pub plain_http: bool,
+    /// How long deleted objects stay in the trash.
+    pub keep_trash: Duration,
+    /// How long a connection may move no byte.
+    pub idle_timeout: Duration,
+    /// How many connections may be open at once.
+    pub max_connections: NonZeroUsize,
+    /// Whether each request is logged.
+    pub access_log: bool,
+}
+
+impl Default for ServerConfig {
+    fn default() -> Self {
+        Self {
+            data: None,
+            store: None,
+            listen: ([127, 0, 0, 1], 8730).into(),
+            public_url: None,
+            tls_cert: None,
+            tls_key: None,
+            plain_http: false,
+            keep_trash: Duration(std::time::Duration::from_secs(7 * DAY)),
+            idle_timeout: Duration(std::time::Duration::from_secs(60)),
+            max_connections: const { NonZeroUsize::new(2048).unwrap() },
+            access_log: true,
+        }
+    }
+}
+
+impl ServerConfig {
+    /// Reads and checks the file. Relative paths in it start from its directory.
+    pub fn load(path: &Path) -> Result<Self, FileError> {
+        let text = Text::read(path)?;
+        let mut config: Self = toml_file::parse(&text)?;
+        if let Some((key, cause)) = config.fault() {
+            return Err(toml_file::error_at_key(&text, key, cause));
+        }
+        for relative in [&mut config.data, &mut config.tls_cert, &mut config.tls_key].into_iter().flatten() {
+            *relative = path.parent().unwrap_or(path).join(&relative);
+        }
+        Ok(config)
+    }
+
+    fn fault(&self) -> Option<(&'static str, &'static str)> {
+        let is_url = |url: &str| {
+            let rest = url.strip_prefix("https://").or_else(|| url.strip_prefix("http://"));
+            rest.is_some_and(|rest| !rest.is_empty() && !rest.contains(['@', '#', '?', ' ']))
+        };
+        Some(match (&self.tls_cert, &self.tls_key) {
+            (Some(_), None) => ("tls_cert", "needs tls_key beside it"),
+            (None, Some(_)) => ("tls_key", "needs tls_cert beside it"),
+            (Some(_), _) if self.plain_http => ("plain_http", "cannot be used with tls_cert; remove one"),
+            _ if !(1..=DAY).contains(&self.idle_timeout.0.as_secs()) => {
+                ("idle_timeout", "must be from 1s to 1d")
+            }
+            _ if !self.public_url.as_deref().is_none_or(is_url) => {
+                ("public_url", "must look like https://HOST:PORT")
+            }
+            _ if self.data.as_deref() == Some(Path::new("")) => ("data", "is empty; name a directory"),
+            _ => return None,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(text: &str) -> Result<ServerConfig, FileError> {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("server.toml"), text).unwrap();
+        ServerConfig::load(&dir.path().join("server.toml"))
+    }
+
+    #[test]
+    fn the_example_shows_the_defaults_and_loads_with_its_keys_switched_on() {
+        let example = include_str!("../examples/server.toml");
+        assert_eq!(format!("{:?}", load(example).unwrap()), format!("{:?}", ServerConfig::default()));
+        let lines: Vec<_> =
+            example.lines().map(|line| line.strip_prefix('#').filter(|l| !l.starts_with(' '))).collect();
+        let config = load(&lines.into_iter().flatten().collect::<Vec<_>>().join("\n")).unwrap();
+        let default = ServerConfig::default();
+        assert_eq!(config.tls_key.unwrap(), Path::new("/etc/coffer/privkey.pem"));
+        assert_eq!((config.keep_trash, config.idle_timeout), (default.keep_trash, default.idle_timeout));
+        assert_eq!(config.max_connections, default.max_connections);
+    }
+
+    #[test]
+    fn a_fault_names_its_line_and_key() {
+        for (text, named) in [
+            ("\nlisen = \"0.0.0.0:1\"", "listen"),
+            ("\ntls_cert = \"c\"", "tls_key"),
+            ("\nidle_timeout = \"0s\"", "idle_timeout"),
+            ("\npublic_url = \"example.org\"", "public_url"),
+        ] {
+            let message = load(text).unwrap_err().to_string();
+            assert!(
+                message.contains(named) && (message.contains(":2") || message.contains("line 2")),
+                "{message}"
+            );
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Accounts and what each role may do. They are read afresh for each request, so a change holds at once.
+
+use coffer_common::crypto::random;
+use coffer_common::protocol::is_name;
+use coffer_common::store::Kind;
+use serde::{Deserialize, Serialize};
+
+use crate::repository::Repository;
+use crate::storage::{Result, Storage, to_json};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Role {
+    /// Every right in one repository
+    Admin,
+    /// Backs up, and can destroy nothing
+    Append,
+    /// Only reads
+    Read,
+    /// Sees the status and reports of all repositories, and no objects
+    Operator,
+}
+
+/// Something that a request does within a repository.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Action {
+    Read,
+    Create(Kind),
+    Delete(Kind),
+    Report,
+}
+
+impl Role {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Admin => "admin",
+            Self::Append => "append",
+            Self::Read => "read",
+            Self::Operator => "operator",
+        }
+    }
+
+    /// Whose lease it is gets checked apart from this.
+    pub(crate) fn allows(self, action: Action) -> bool {
+        use Kind::{Index, Leases, Packs, Snapshots};
+        match self {
+            Self::Admin => true,
+            Self::Append => matches!(
+                action,
+                Action::Read
+                    | Action::Report
+                    | Action::Create(Packs | Index | Snapshots | Leases)
+                    | Action::Delete(Leases)
+            ),
+            Self::Read => matches!(action, Action::Read),
+            Self::Operator => false,
+        }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Account {
+    #[serde(skip)]
+    pub name: String,
+    pub role: Role,
+    /// An operator has none.
+    pub repository: Option<Repository>,
+    #[serde(with = "hex")]
+    password_hash: [u8; 32],
+}
+
+impl Account {
+    /// A new account and its password.
+    pub(crate) fn new(name: &str, role: Role, repository: Option<Repository>) -> (Self, String) {
+        let mut account = Self { name: name.to_owned(), role, repository, password_hash: [0; 32] };
+        let password = account.renew_password();
+        (account, password)
+    }
+
+    pub(crate) fn renew_password(&mut self) -> String {
+        let password = hex::encode(random::<20>());
+        self.password_hash = hash(password.as_bytes()).into();
+        password
+    }
+
+    pub(crate) async fn load(storage: &Storage, name: &str) -> Result<Option<Self>> {
+        if !is_name(name) {
+            return Ok(None);
+        }
+        Ok(storage.read_json(&path(name)).await?.map(|account| Self { name: name.to_owned(), ..account }))
+    }
+
+    /// The account, if the password is its own.
+    pub(crate) async fn log_in(storage: &Storage, name: &str, password: &[u8]) -> Result<Option<Self>> {
+        let offered = hash(password);
+        // `blake3::Hash` compares in constant time.
+        Ok(Self::load(storage, name).await?.filter(|account| offered == account.password_hash))
+    }
+
+    pub(crate) async fn all(storage: &Storage) -> Result<Vec<Self>> {
+        let mut accounts = Vec::new();
+        for name in storage.names("accounts").await? {
+            accounts.extend(Self::load(storage, &name).await?);
+        }
+        Ok(accounts)
+    }
+
+    /// Returns false when the name is taken.
+    pub(crate) async fn create(&self, storage: &Storage) -> Result<bool> {
+        storage.create(&path(&self.name), to_json(self)).await
+    }
+
+    pub(crate) async fn save(&self, storage: &Storage) -> Result<()> {
+        storage.replace(&path(&self.name), self).await
+    }
+
+    /// Returns false when there is no such account. It works on a damaged record too.
+    pub(crate) async fn remove(storage: &Storage, name: &str) -> Result<bool> {
+        let exists = is_name(name) && storage.stat(&path(name)).await?.is_some();
+        if exists {
+            storage.remove(&path(name)).await?;
+        }
+        Ok(exists)
+    }
+
+    /// The repositories whose status this account sees.
+    pub(crate) async fn visible(&self, storage: &Storage) -> Result<Vec<Repository>> {
+        match self.role {
+            Role::Operator => Repository::all(storage).await,
+            _ => Ok(Vec::from_iter(self.repository.clone())),
+        }
+    }
+}
+
+fn path(name: &str) -> String {
+    format!("accounts/{name}")
+}
+
+/// A fast hash is enough: passwords are 160 random bits, and never chosen by people.
+fn hash(password: &[u8]) -> blake3::Hash {
+    blake3::derive_key("coffer-server 1 login password", password).into()
+}

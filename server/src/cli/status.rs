@@ -1,0 +1,118 @@
+//! The commands that show how jobs stand and what they reported.
+
+use std::pin::pin;
+
+use anyhow::{Result, ensure};
+use futures_util::TryStreamExt;
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::args::Format;
+use super::output::{json, note, print, table};
+use crate::overview::{Overview, Space};
+use crate::quota::Meters;
+use crate::reports::{self, History, Job, Received};
+use crate::repository::Repository;
+use crate::storage::Storage;
+use crate::words::{ago, bytes, count, local_time, span};
+
+pub(super) async fn status(storage: &Storage, quiet: bool, format: Format) -> Result<()> {
+    let overview = Overview::gather(storage, &Meters::default(), Repository::all(storage).await?).await?;
+    if format.json {
+        status_json(&overview)?;
+    } else if quiet {
+        job_table(&overview.jobs[..overview.alarms()], overview.now)?;
+    } else {
+        print(format!("{}.\n\n", overview.headline()))?;
+        job_table(&overview.jobs, overview.now)?;
+        let row = |space: &Space| {
+            let quota = space.quota.zip(space.percent_of_quota());
+            let quota =
+                quota.map_or("-".to_owned(), |(quota, percent)| format!("{percent}% of {}", bytes(quota)));
+            [space.repository.to_string(), bytes(space.used), bytes(space.trash), quota]
+        };
+        table(["REPOSITORY", "STORED", "TRASH", "QUOTA"], overview.spaces.iter().map(row))?;
+    }
+    ensure!(overview.alarms() == 0, "{} failed or overdue", count(overview.alarms(), "job"));
+    Ok(())
+}
+
+fn job_table(jobs: &[Job], now: Timestamp) -> Result<()> {
+    if jobs.is_empty() {
+        return Ok(());
+    }
+    let row = |job: &Job| {
+        let (state, repository) = (job.state().as_str().to_owned(), job.history.repository.to_string());
+        let every = job.expect_every_seconds.map_or("-".to_owned(), span);
+        [state, repository, job.host.clone(), job.label(), ago(job.last_success, now), every]
+    };
+    table(["STATE", "REPOSITORY", "HOST", "JOB", "LAST SUCCESS", "DUE EVERY"], jobs.iter().map(row))?;
+    print("\n")
+}
+
+fn status_json(overview: &Overview) -> Result<()> {
+    let jobs = overview.jobs.iter().map(|job| {
+        json!({
+            "repository": job.history.repository,
+            "account": job.history.account,
+            "host": job.host,
+            "job": job.name,
+            "state": job.state(),
+            "last_run": job.last_run.received,
+            "last_success": job.last_success,
+            "expect_every_seconds": job.expect_every_seconds,
+        })
+    });
+    let spaces = overview.spaces.iter().map(|space| {
+        json!({ "name": space.repository, "bytes": space.used, "trash_bytes": space.trash, "quota_bytes": space.quota })
+    });
+    json(&json!({ "jobs": jobs.collect::<Vec<_>>(), "repositories": spaces.collect::<Vec<_>>() }))
+}
+
+pub(super) async fn reports(storage: Storage, csv: bool, format: Format) -> Result<()> {
+    let all = reports::all(storage.clone(), Repository::all(&storage).await?);
+    if csv {
+        let mut lines = pin!(reports::csv::lines(all));
+        while let Some(line) = lines.try_next().await? {
+            print(line)?;
+        }
+        return Ok(());
+    }
+    let mut all: Vec<_> = all.try_collect().await?;
+    all.sort_by_key(|received| received.time);
+    if format.json {
+        let item = |Received { history, time, report }| {
+            let mut item = json!(report);
+            (item["repository"], item["account"]) = (json!(history.repository), json!(history.account));
+            item["received"] = json!(time);
+            item
+        };
+        return json(&all.into_iter().map(item).collect::<Vec<_>>());
+    }
+    let row = |Received { history, time, report }| {
+        let (outcome, added) = (report.outcome.as_str().to_owned(), bytes(report.counts.bytes_stored));
+        [local_time(time), history.repository.to_string(), report.host, report.job, outcome, added]
+    };
+    table(["RECEIVED", "REPOSITORY", "HOST", "JOB", "OUTCOME", "ADDED"], all.into_iter().map(row))
+}
+
+pub(super) async fn forget(
+    storage: &Storage,
+    repository: &Repository,
+    host: Option<String>,
+    name: Option<String>,
+) -> Result<()> {
+    let mut forgotten = 0;
+    for history in History::all(storage, repository).await? {
+        let Some(job) = Job::load(storage, history, Timestamp::now()).await? else { continue };
+        if host.as_ref().is_none_or(|host| *host == job.host)
+            && name.as_ref().is_none_or(|name| *name == job.name)
+        {
+            job.history.forget(storage).await?;
+            forgotten += 1;
+        }
+    }
+    ensure!(forgotten > 0, "no job of {repository} matches; `status` shows them");
+    note(format_args!("Forgot the reports of {}.", count(forgotten, "job")));
+    Ok(())
+}

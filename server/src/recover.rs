@@ -1,0 +1,78 @@
+//! Makes a new repository out of what an old one held at some time, from its objects and its trash.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail, ensure};
+use coffer_common::store::{Key, Kind};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use jiff::{SignedDuration, Timestamp};
+
+use crate::repository::Repository;
+use crate::storage::{FAN_OUT, Storage};
+use crate::trash::{self, timestamp};
+use crate::words::local_time;
+
+/// Where each object's bytes lie now.
+type Plan = BTreeMap<Key, String>;
+
+/// Returns the keys of the new repository. The config comes last, so an interrupted run leaves no repository,
+/// and can be repeated.
+pub(crate) async fn recover(
+    storage: &Storage,
+    from: &Repository,
+    as_of: Timestamp,
+    into: &Repository,
+) -> Result<Vec<Key>> {
+    let mut plan = plan(storage, from, as_of).await?;
+    let keys: Vec<_> = plan.keys().cloned().collect();
+    // After the plan, so that a purge that ran meanwhile is seen.
+    if let Some(horizon) = trash::horizon(storage, from).await?.filter(|horizon| as_of < *horizon) {
+        let earliest = local_time(horizon.checked_add(SignedDuration::from_secs(1))?);
+        bail!(
+            "the trash of {from} no longer reaches back that far; the earliest time to recover is {earliest}"
+        );
+    }
+    let Some(config) = plan.remove(&Key::config()) else {
+        bail!("there was no repository {from} at {}; give a later time", local_time(as_of));
+    };
+    let present = into.objects(storage).await?;
+    ensure!(
+        from != into && present.iter().all(|(key, _)| plan.contains_key(key)),
+        "the repository {into} already holds objects; give a new name"
+    );
+    let copy = async |key: &Key, source: &str| {
+        let target = into.path(key);
+        if storage.stat(&target).await?.is_some() {
+            let same = storage.hash(&target).await? == storage.hash(source).await?;
+            ensure!(same, "the repository {into} already holds another {key}; give a new name");
+        } else {
+            let copied = storage.copy(source, &target).await?;
+            ensure!(
+                copied,
+                "{key} was deleted just now; remove the account that did it, then run this again"
+            );
+        }
+        Ok(())
+    };
+    stream::iter(&plan)
+        .map(|(key, source)| copy(key, source))
+        .buffer_unordered(FAN_OUT)
+        .try_collect::<()>()
+        .await?;
+    copy(&Key::config(), &config).await?;
+    Ok(keys)
+}
+
+async fn plan(storage: &Storage, repository: &Repository, as_of: Timestamp) -> Result<Plan> {
+    // Live objects first: one that is deleted meanwhile then shows in the trash.
+    let live = repository.objects(storage).await?.into_iter();
+    let live = live.filter(|(key, entry)| key.kind() != Kind::Leases && timestamp(entry.time) <= as_of);
+    let mut plan: Plan = live.map(|(key, _)| (key.clone(), repository.path(&key))).collect();
+    let mut trashed = trash::list(storage, repository).await?;
+    trashed.retain(|item| item.stored <= as_of && as_of < item.deleted);
+    // Racing deletes and a new upload can leave two items that claim one name and time. The first written is
+    // the original, and it goes in last.
+    trashed.sort_by_key(|item| item.written);
+    plan.extend(trashed.into_iter().rev().map(|item| (item.key, item.path)));
+    Ok(plan)
+}

@@ -1,0 +1,241 @@
+//! All that the server keeps, by relative path, in the data directory or in a bucket. Paths are built only
+//! from checked names. Every change is durable when its call returns.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use coffer_common::store::disk::{Disk, Staged, found, is_full};
+use coffer_common::store::{Bucket, Download, Entry, Payload, StoreError, collect};
+use futures_util::{StreamExt, TryStreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub(crate) type Result<T> = std::result::Result<T, StoreError>;
+
+/// How many calls one request or command may have in flight, which hides a bucket's latency.
+pub(crate) const FAN_OUT: usize = 8;
+/// The version of the layout and of every record in it.
+const FORMAT: &str = "coffer-server 1\n";
+const MAX_RECORD: u64 = 1 << 20;
+const PIECE: usize = 128 << 10;
+
+#[derive(Clone)]
+pub(crate) struct Storage {
+    /// The data directory. Beside a bucket, it holds only uploads in progress and what is private to this host.
+    disk: Arc<Disk>,
+    bucket: Option<Arc<Bucket>>,
+}
+
+impl Storage {
+    pub(crate) fn new(disk: Disk, bucket: Option<Bucket>) -> Self {
+        Self { disk: Arc::new(disk), bucket: bucket.map(Arc::new) }
+    }
+
+    /// The data directory alone.
+    pub(crate) fn local(&self) -> Self {
+        Self { disk: self.disk.clone(), bucket: None }
+    }
+
+    /// Whether a server's data is here. Data of a later release is refused.
+    pub(crate) async fn exists(&self) -> Result<bool> {
+        match self.read("format").await? {
+            Some(format) if format != FORMAT.as_bytes() => Err(StoreError::Failed(
+                "the data is in a newer format, or belongs to another program; upgrade coffer-server"
+                    .to_owned(),
+            )),
+            format => Ok(format.is_some()),
+        }
+    }
+
+    /// Makes this a place for a server's data, unless it is one already.
+    pub(crate) async fn initialize(&self) -> Result<()> {
+        self.on_disk("create", "", |disk, _| disk.create_root()).await?;
+        if let Some(bucket) = &self.bucket {
+            bucket.probe().await?;
+        }
+        if !self.exists().await? {
+            self.create("format", FORMAT.into()).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs file system calls off the threads that serve the network.
+    pub(crate) async fn on_disk<T: Send + 'static>(
+        &self,
+        action: &str,
+        path: &str,
+        call: impl FnOnce(&Disk, &str) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (disk, owned) = (self.disk.clone(), path.to_owned());
+        let result = tokio::task::spawn_blocking(move || call(&disk, &owned)).await;
+        result.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
+            let text = format!("cannot {action} {}: {error}", self.disk.locate(path).display());
+            if is_full(&error) { StoreError::Full(text) } else { StoreError::Failed(text) }
+        })
+    }
+
+    /// Gives a finished upload its name. Returns false when the name is taken.
+    pub(crate) async fn publish(&self, staged: Staged, path: &str) -> Result<bool> {
+        let Some(bucket) = &self.bucket else {
+            return self
+                .on_disk("write", path, move |disk, path| {
+                    // The kernel's own stamp is coarse, and `recover` compares it with times of deletion.
+                    let _ = staged.file().set_modified(SystemTime::now());
+                    disk.publish(&staged, path)
+                })
+                .await;
+        };
+        let open = move |_: &Disk, _: &str| {
+            Ok((staged.file().try_clone()?, staged.file().metadata()?.len(), staged))
+        };
+        let (file, size, _kept_until_sent) = self.on_disk("read", "tmp", open).await?;
+        bucket.create(path, Payload::File(Arc::new(file), 0..size)).await
+    }
+
+    /// Stores a small record. Returns false when the name is taken by other bytes.
+    pub(crate) async fn create(&self, path: &str, body: Bytes) -> Result<bool> {
+        let copy = body.clone();
+        let created = match &self.bucket {
+            Some(bucket) => bucket.create(path, Payload::Memory(copy)).await?,
+            None => self.on_disk("write", path, move |disk, path| disk.write(path, &copy, false)).await?,
+        };
+        Ok(created || self.read(path).await?.is_some_and(|stored| stored == body))
+    }
+
+    /// Stores a small record, whatever was there.
+    pub(crate) async fn replace(&self, path: &str, record: &impl Serialize) -> Result<()> {
+        let body = to_json(record);
+        match &self.bucket {
+            Some(bucket) => bucket.replace(path, body).await,
+            None => self.on_disk("write", path, move |disk, path| disk.replace(path, &body)).await,
+        }
+    }
+
+    /// Reads a small record.
+    pub(crate) async fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let Some((size, body)) = self.open(path, None).await? else { return Ok(None) };
+        let bytes = collect(body, size as usize, MAX_RECORD).await?;
+        bytes.map(Some).ok_or_else(|| StoreError::Failed(format!("the record {path} is too large")))
+    }
+
+    pub(crate) async fn read_json<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+        let parsed = self.read(path).await?.map(|bytes| serde_json::from_slice(&bytes)).transpose();
+        parsed
+            .map_err(|error| StoreError::Failed(format!("the record {path} is damaged ({error}); remove it")))
+    }
+
+    /// An object's whole size and its bytes. A `range` must lie within it.
+    pub(crate) async fn open(
+        &self,
+        path: &str,
+        range: Option<Range<u64>>,
+    ) -> Result<Option<(u64, Download)>> {
+        if let Some(bucket) = &self.bucket {
+            return bucket.get(path, range).await;
+        }
+        let open = |disk: &Disk, path: &str| {
+            found(File::open(disk.locate(path)).and_then(|file| Ok((file.metadata()?.len(), file))))
+        };
+        let Some((size, file)) = self.on_disk("read", path, open).await? else { return Ok(None) };
+        let place = self.disk.locate(path);
+        let pieces = Payload::File(Arc::new(file), range.unwrap_or(0..size)).pieces(PIECE);
+        let failed = move |error| StoreError::Failed(format!("cannot read {}: {error}", place.display()));
+        Ok(Some((size, pieces.map_err(failed).boxed())))
+    }
+
+    /// The BLAKE3 hash of what is stored.
+    pub(crate) async fn hash(&self, path: &str) -> Result<Option<blake3::Hash>> {
+        let Some((_, mut body)) = self.open(path, None).await? else { return Ok(None) };
+        let mut hasher = blake3::Hasher::new();
+        while let Some(piece) = body.try_next().await? {
+            hasher.update(&piece);
+        }
+        Ok(Some(hasher.finalize()))
+    }
+
+    pub(crate) async fn stat(&self, path: &str) -> Result<Option<Entry>> {
+        match &self.bucket {
+            Some(bucket) => bucket.stat(path).await,
+            None => self.on_disk("read", path, Disk::stat).await,
+        }
+    }
+
+    pub(crate) async fn list(&self, path: &str) -> Result<Vec<Entry>> {
+        match &self.bucket {
+            Some(bucket) => Ok(bucket.list(path).await?.0),
+            None => self.on_disk("list", path, Disk::list).await,
+        }
+    }
+
+    /// The sorted names of the objects and folders in a folder. On a disk it is much cheaper than a listing.
+    pub(crate) async fn names(&self, path: &str) -> Result<Vec<String>> {
+        let mut names = match &self.bucket {
+            Some(bucket) => {
+                let (objects, folders) = bucket.list(path).await?;
+                objects.into_iter().map(|entry| entry.name).chain(folders).collect()
+            }
+            None => self.on_disk("list", path, Disk::names).await?,
+        };
+        names.sort();
+        Ok(names)
+    }
+
+    /// Returns false when there is nothing at `from`.
+    pub(crate) async fn copy(&self, from: &str, to: &str) -> Result<bool> {
+        if let Some(bucket) = &self.bucket {
+            return bucket.copy(from, to).await;
+        }
+        let to = to.to_owned();
+        self.on_disk("copy", from, move |disk, from| Ok(found(disk.copy(from, &to))?.is_some())).await
+    }
+
+    /// At no moment is the object under neither name. Returns false when there is nothing at `from`.
+    pub(crate) async fn rename(&self, from: &str, to: &str) -> Result<bool> {
+        if let Some(bucket) = &self.bucket {
+            return if bucket.copy(from, to).await? {
+                bucket.remove(from).await.map(|()| true)
+            } else {
+                Ok(false)
+            };
+        }
+        let to = to.to_owned();
+        let rename =
+            move |disk: &Disk, from: &str| Ok(found(disk.urgently(|| disk.rename(from, &to)))?.is_some());
+        self.on_disk("move", from, rename).await
+    }
+
+    pub(crate) async fn remove(&self, path: &str) -> Result<()> {
+        match &self.bucket {
+            Some(bucket) => bucket.remove(path).await,
+            None => self.on_disk("delete", path, Disk::remove).await,
+        }
+    }
+
+    /// Removes a folder of records.
+    pub(crate) async fn remove_folder(&self, path: &str) -> Result<()> {
+        for name in self.names(path).await? {
+            self.remove(&format!("{path}/{name}")).await?;
+        }
+        // This fails if a record has just arrived, and then the folder should stay.
+        let _ = self.on_disk("delete", path, Disk::remove_dir).await;
+        Ok(())
+    }
+}
+
+/// One line of JSON.
+pub(crate) fn to_json(record: &impl Serialize) -> Bytes {
+    let mut json = serde_json::to_vec(record).expect("our records have only text and numbers as keys");
+    json.push(b'\n');
+    json.into()
+}
+
+#[cfg(test)]
+pub(crate) fn for_test() -> (tempfile::TempDir, Storage) {
+    let dir = tempfile::tempdir().unwrap();
+    let storage = Storage::new(Disk::new(dir.path()), None);
+    (dir, storage)
+}

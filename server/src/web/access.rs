@@ -1,0 +1,148 @@
+//! Who is asking, for what, and whether they may. No handler sees a name that has not been checked here.
+
+use axum::extract::{FromRequestParts, RawPathParams};
+use axum::http::Method;
+use axum::http::header::AUTHORIZATION;
+use axum::http::request::Parts;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use coffer_common::protocol::Refusal;
+use coffer_common::store::{Key, Kind};
+
+use super::log::LoggedIn;
+use super::{App, Refused, Shared};
+use crate::accounts::{Account, Action};
+use crate::leases::Lease;
+use crate::repository::Repository;
+
+impl FromRequestParts<Shared> for Account {
+    type Rejection = Refused;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self, Refused> {
+        let Some((name, password)) = credentials(parts) else {
+            return Err(Refused::new(Refusal::Login, "a login is needed"));
+        };
+        let account = Self::log_in(&app.storage, &name, password.as_bytes()).await?.ok_or_else(|| {
+            Refused::new(
+                Refusal::Login,
+                "wrong login; check the user, and the password that `user add` printed",
+            )
+        })?;
+        if let Some(logged_in) = parts.extensions.get::<LoggedIn>() {
+            let _ = logged_in.0.set(name);
+        }
+        Ok(account)
+    }
+}
+
+fn credentials(parts: &Parts) -> Option<(String, String)> {
+    let (scheme, encoded) = parts.headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let pair = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
+    let (name, password) = pair.split_once(':').filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    Some((name.to_owned(), password.to_owned()))
+}
+
+/// An account within its own repository.
+pub(super) struct Member {
+    pub account: Account,
+    pub repository: Repository,
+    params: RawPathParams,
+}
+
+impl FromRequestParts<Shared> for Member {
+    type Rejection = Refused;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self, Refused> {
+        let account = Account::from_request_parts(parts, app).await?;
+        let params = RawPathParams::from_request_parts(parts, app).await.map_err(|_| malformed())?;
+        let why = match account.repository.clone() {
+            Some(repository) if param(&params, "repository") == Some(&repository.to_string()) => {
+                return Ok(Self { account, repository, params });
+            }
+            Some(own) => format!("the account {} may use only the repository {own}", account.name),
+            None => format!("the account {} is an operator, and may use no repository", account.name),
+        };
+        Err(Refused::new(Refusal::Forbidden, why))
+    }
+}
+
+impl Member {
+    pub(super) fn require(&self, action: Action) -> Result<(), Refused> {
+        let Account { name, role, .. } = &self.account;
+        let what = match action {
+            _ if role.allows(action) => return Ok(()),
+            Action::Read => "read".to_owned(),
+            Action::Create(kind) => format!("write {}", kind.as_str()),
+            Action::Delete(kind) => format!("delete {}", kind.as_str()),
+            Action::Report => "send reports".to_owned(),
+        };
+        let why = format!(
+            "the account {name} has the role {}, and may not {what}; use an admin account",
+            role.as_str()
+        );
+        Err(Refused::new(Refusal::Forbidden, why))
+    }
+
+    pub(super) fn kind(&self) -> Result<Kind, Refused> {
+        param(&self.params, "kind").and_then(Kind::parse).ok_or_else(malformed)
+    }
+}
+
+/// One object, on which the account's role allows the request's method.
+pub(super) struct Object {
+    pub account: Account,
+    pub repository: Repository,
+    pub key: Key,
+}
+
+impl FromRequestParts<Shared> for Object {
+    type Rejection = Refused;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Shared) -> Result<Self, Refused> {
+        let member = Member::from_request_parts(parts, app).await?;
+        let key = match param(&member.params, "name") {
+            Some(name) => Key::new(member.kind()?, name)
+                .filter(|key| key.kind() != Kind::Config)
+                .ok_or_else(malformed)?,
+            None => Key::config(),
+        };
+        member.require(match parts.method {
+            Method::GET | Method::HEAD => Action::Read,
+            Method::PUT => Action::Create(key.kind()),
+            _ => Action::Delete(key.kind()),
+        })?;
+        Ok(Self { account: member.account, repository: member.repository, key })
+    }
+}
+
+impl Object {
+    pub(super) fn path(&self) -> String {
+        self.repository.path(&self.key)
+    }
+
+    /// Waits until this server is making no other change to the object, or to the lease that it belongs to.
+    pub(super) async fn turn<'a>(&self, app: &'a App) -> tokio::sync::MutexGuard<'a, ()> {
+        let id = self.key.name().split('.').next().unwrap_or_default();
+        let place = blake3::hash(format!("{}/{id}", self.repository).as_bytes()).as_bytes()[0];
+        app.turns[usize::from(place)].lock().await
+    }
+
+    /// The lease that the object belongs to, unless that is another account's.
+    pub(super) async fn own_lease<'a>(&'a self, app: &'a App) -> Result<Option<Lease<'a>>, Refused> {
+        match Lease::of(&app.storage, &self.repository, &self.key) {
+            Some(lease) if !lease.is_open_to(&self.account).await? => Err(self.foreign()),
+            lease => Ok(lease),
+        }
+    }
+
+    pub(super) fn foreign(&self) -> Refused {
+        Refused::new(Refusal::Forbidden, format!("{} belongs to the backup of another account", self.key))
+    }
+}
+
+fn param<'a>(params: &'a RawPathParams, name: &str) -> Option<&'a str> {
+    params.iter().find(|(key, _)| *key == name).map(|(_, value)| value)
+}
+
+fn malformed() -> Refused {
+    Refused::new(Refusal::Malformed, "the path names no valid kind and object")
+}

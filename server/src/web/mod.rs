@@ -1,0 +1,89 @@
+//! The HTTP service. A route that needs a login takes an `Account` as an argument, or an `Object`, which
+//! holds one.
+
+mod access;
+mod chart;
+mod connection;
+mod log;
+mod metrics;
+mod objects;
+mod page;
+mod refused;
+mod serve;
+mod status;
+pub(crate) mod tls;
+mod upload;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderName, HeaderValue};
+use axum::middleware::{Next, from_fn, from_fn_with_state};
+use axum::response::Response;
+use axum::routing::{get, post};
+use coffer_common::protocol::{self, Refusal};
+
+pub(crate) use serve::serve;
+
+use self::log::Log;
+use self::refused::Refused;
+use crate::quota::Meters;
+use crate::storage::Storage;
+
+/// What every request can reach.
+struct App {
+    storage: Storage,
+    meters: Meters,
+    log: Log,
+    idle_timeout: Duration,
+    /// Changes to names that hash to the same place take turns.
+    turns: [tokio::sync::Mutex<()>; 256],
+}
+
+type Shared = Arc<App>;
+
+fn router(app: Shared) -> Router {
+    let object = get(objects::read).put(upload::create).delete(objects::delete);
+    Router::new()
+        .route("/", get(status::page))
+        .route("/healthz", get("ok\n"))
+        .route("/metrics", get(status::metrics))
+        .route("/reports.csv", get(status::csv))
+        .route("/{repository}/reports/", post(status::report))
+        .route("/{repository}/config", object.clone())
+        .route("/{repository}/{kind}/", get(objects::list))
+        .route("/{repository}/{kind}/{name}", object)
+        .fallback(async |_: crate::accounts::Account| {
+            Refused::new(Refusal::NoRoute, "there is no such route; check the path in the address")
+        })
+        .method_not_allowed_fallback(async || {
+            Refused::new(Refusal::Method, "this route does not take that method")
+        })
+        .layer(from_fn(stamp))
+        .layer(from_fn_with_state(app.clone(), log::requests))
+        .with_state(app)
+}
+
+/// Marks a reply as ours, and keeps caches and browsers from second-guessing it.
+async fn stamp(request: Request<Body>, next: Next) -> Response {
+    let mut response = next.run(request).await;
+    for (name, value) in [
+        (HeaderName::from_static(protocol::VERSION_HEADER), protocol::VERSION),
+        (CACHE_CONTROL, "no-store"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+/// Runs a change to its end even if the client goes away, so that the figures always follow the storage.
+async fn detached<T: Send + 'static>(
+    change: impl Future<Output = Result<T, Refused>> + Send + 'static,
+) -> Result<T, Refused> {
+    tokio::spawn(change).await.unwrap_or_else(|_| Err(Refused::new(Refusal::Busy, "the server is stopping")))
+}

@@ -1,0 +1,108 @@
+//! Reading, listing and deleting objects.
+
+use std::ops::Range;
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, RANGE};
+use axum::http::{HeaderMap, Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use coffer_common::protocol::{Listed, Refusal};
+use coffer_common::store::Kind;
+use futures_util::TryStreamExt;
+
+use super::access::{Member, Object};
+use super::{Refused, Shared, detached};
+use crate::accounts::Action;
+use crate::storage::to_json;
+use crate::trash;
+
+pub(super) async fn read(
+    State(app): State<Shared>,
+    object: Object,
+    method: Method,
+    headers: HeaderMap,
+) -> Result<Response, Refused> {
+    let missing = || Refused::new(Refusal::Missing, format!("{} is missing", object.key));
+    let path = object.path();
+    let size = app.storage.stat(&path).await?.ok_or_else(missing)?.size;
+    let range = headers.get(RANGE).and_then(|range| parse_range(range.to_str().ok()?, size));
+    if range.as_ref().is_some_and(Range::is_empty) {
+        let refused = Refused::new(Refusal::Range, format!("{} has only {size} bytes", object.key));
+        return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], refused).into_response());
+    }
+    let body = if method == Method::HEAD {
+        Body::empty()
+    } else {
+        let (opened, pieces) = app.storage.open(&path, range.clone()).await?.ok_or_else(missing)?;
+        if opened != size {
+            return Err(Refused::new(Refusal::Busy, format!("{} was replaced just now", object.key)));
+        }
+        Body::from_stream(pieces.inspect_err(move |error| app.log.error(error)))
+    };
+    let kind = [(CONTENT_TYPE, "application/octet-stream"), (ACCEPT_RANGES, "bytes")];
+    Ok(match range {
+        Some(Range { start, end }) => {
+            let place = (CONTENT_RANGE, format!("bytes {start}-{}/{size}", end - 1));
+            (StatusCode::PARTIAL_CONTENT, kind, [place, (CONTENT_LENGTH, (end - start).to_string())], body)
+                .into_response()
+        }
+        None => (kind, [(CONTENT_LENGTH, size.to_string())], body).into_response(),
+    })
+}
+
+/// The part of an object that a single range asks for, which is empty if it lies past the end. Anything else
+/// is `None`, and gets the whole object.
+fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
+    let number = |text: &str| text.parse::<u64>().ok();
+    Some(match header.strip_prefix("bytes=")?.split_once('-')? {
+        ("", suffix) => size.saturating_sub(number(suffix)?)..size,
+        (first, "") => number(first)?..size,
+        (first, last) => number(first)?..number(last)?.saturating_add(1).min(size),
+    })
+}
+
+pub(super) async fn list(State(app): State<Shared>, member: Member) -> Result<Response, Refused> {
+    member.require(Action::Read)?;
+    let entries = member.repository.list(&app.storage, member.kind()?).await?.into_iter();
+    let listed = entries.map(|(_, entry)| Listed {
+        name: entry.name,
+        size: entry.size,
+        time: trash::timestamp(entry.time),
+    });
+    Ok(([(CONTENT_TYPE, "application/json")], to_json(&listed.collect::<Vec<_>>())).into_response())
+}
+
+pub(super) async fn delete(State(app): State<Shared>, object: Object) -> Result<StatusCode, Refused> {
+    detached(async move {
+        let Object { repository, key, .. } = &object;
+        let _turn = object.turn(&app).await;
+        let lease = object.own_lease(&app).await?.filter(|_| key.kind() == Kind::Leases);
+        app.meters.of(repository).deduct(key.kind(), trash::discard(&app.storage, repository, key)).await?;
+        if let Some(lease) = lease {
+            lease.release_if_ended().await?;
+        }
+        Ok(StatusCode::NO_CONTENT)
+    })
+    .await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_never_reaches_outside_its_object() {
+        for (header, range) in
+            [("0-0", 0..1), ("3-", 3..10), ("-4", 6..10), ("-99", 0..10), ("9-18446744073709551615", 9..10)]
+        {
+            assert_eq!(parse_range(&format!("bytes={header}"), 10), Some(range));
+        }
+        for header in ["bytes=10-", "bytes=12-15", "bytes=5-2", "bytes=-0"] {
+            assert!(parse_range(header, 10).unwrap().is_empty(), "{header}");
+        }
+        for header in ["", "bytes=-", "bytes=0-1,3-4", "lines=1-2", "bytes=a-b"] {
+            assert_eq!(parse_range(header, 10), None, "{header}");
+        }
+    }
+}

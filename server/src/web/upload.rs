@@ -1,0 +1,155 @@
+//! Uploads. A body streams into a file without a name, and gets one only when it is whole and its hash is right.
+
+use std::io::Write;
+use std::time::Duration;
+
+use axum::body::{Body, BodyDataStream};
+use axum::extract::State;
+use axum::http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use axum::http::{HeaderMap, StatusCode};
+use bytes::Bytes;
+use coffer_common::protocol::Refusal;
+use coffer_common::store::Kind;
+use coffer_common::store::disk::{Disk, Staged};
+use futures_util::TryStreamExt;
+
+use super::access::Object;
+use super::{App, Refused, Shared, detached};
+use crate::accounts::Role;
+use crate::words::bytes;
+
+/// A snapshot of at most this size may be a tombstone.
+const TOMBSTONE: u64 = 4096;
+
+/// A request body whose length is known and within its limit.
+pub(super) struct Incoming {
+    pieces: BodyDataStream,
+    length: u64,
+    idle_timeout: Duration,
+}
+
+impl Incoming {
+    pub(super) fn new(app: &App, headers: &HeaderMap, body: Body, limit: u64) -> Result<Self, Refused> {
+        let length = headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let length = length.filter(|_| !headers.contains_key(TRANSFER_ENCODING));
+        let length =
+            length.ok_or_else(|| Refused::new(Refusal::NoLength, "an upload needs a Content-Length"))?;
+        if length > limit {
+            return Err(Refused::new(
+                Refusal::TooLarge,
+                format!("this body may have at most {}", bytes(limit)),
+            ));
+        }
+        Ok(Self { pieces: body.into_data_stream(), length, idle_timeout: app.idle_timeout })
+    }
+
+    /// hyper holds the body to its declared length, and fails one that ends early.
+    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, Refused> {
+        match tokio::time::timeout(self.idle_timeout, self.pieces.try_next()).await {
+            Ok(Ok(piece)) => Ok(piece),
+            _ => {
+                Err(Refused::new(Refusal::Incomplete, "the upload stalled or broke off; nothing was stored"))
+            }
+        }
+    }
+}
+
+pub(super) async fn create(
+    State(app): State<Shared>,
+    object: Object,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<StatusCode, Refused> {
+    let body = Incoming::new(&app, &headers, body, object.key.kind().max_size())?;
+    let upkeep = is_upkeep(&object, body.length);
+    detached(async move {
+        let result = store(&app, &object, body, upkeep).await;
+        let full = result.as_ref().is_err_and(|refused| refused.refusal == Refusal::Full);
+        if full && upkeep && app.storage.on_disk("free", "tmp", |disk, _| Ok(disk.release_reserve())).await? {
+            return Err(Refused::new(
+                Refusal::Busy,
+                "the disk is full, and its reserve was just freed; try again",
+            ));
+        }
+        result
+    })
+    .await
+}
+
+/// What forgetting and pruning must be able to write at a quota or on a full disk. Only an admin does those.
+fn is_upkeep(object: &Object, length: u64) -> bool {
+    object.account.role == Role::Admin
+        && match object.key.kind() {
+            Kind::Packs => false,
+            Kind::Snapshots => length <= TOMBSTONE,
+            _ => true,
+        }
+}
+
+async fn store(app: &App, object: &Object, mut body: Incoming, upkeep: bool) -> Result<StatusCode, Refused> {
+    let (Object { account, repository, key }, storage) = (object, &app.storage);
+    let booking =
+        match app.meters.of(repository).book(storage, repository, (key.kind(), body.length), upkeep).await? {
+            Ok(booking) => booking,
+            // A retry after a lost reply needs no room.
+            Err(_) if storage.stat(&object.path()).await?.is_some() => {
+                let mut hasher = blake3::Hasher::new();
+                while let Some(piece) = body.next().await? {
+                    hasher.update(&piece);
+                }
+                return compare(app, object, hasher.finalize()).await;
+            }
+            Err(objection) => {
+                return Err(Refused::new(Refusal::Quota, format!("in {repository}, {objection}")));
+            }
+        };
+    let (staged, hash) = receive(app, body, upkeep).await?;
+    if key.kind().is_named_by_hash() && hash.to_hex().as_str() != key.name() {
+        return Err(Refused::new(
+            Refusal::WrongHash,
+            format!("the bytes sent for {key} have another hash, {hash}"),
+        ));
+    }
+    let _turn = object.turn(app).await;
+    if let Some(lease) = object.own_lease(app).await?
+        && key.kind() == Kind::Leases
+        && !lease.claim(account).await?
+    {
+        return Err(object.foreign());
+    }
+    if !storage.publish(staged, &object.path()).await? {
+        return compare(app, object, hash).await;
+    }
+    booking.keep();
+    Ok(StatusCode::CREATED)
+}
+
+async fn receive(app: &App, mut body: Incoming, upkeep: bool) -> Result<(Staged, blake3::Hash), Refused> {
+    let stage = move |disk: &Disk, _: &str| {
+        if !upkeep {
+            disk.keep_reserve()?;
+        }
+        Ok(Box::new((disk.stage()?, blake3::Hasher::new())))
+    };
+    let mut sink = app.storage.on_disk("write", "tmp", stage).await?;
+    while let Some(piece) = body.next().await? {
+        let write = move |_: &Disk, _: &str| {
+            sink.1.update(&piece);
+            sink.0.file().write_all(&piece).map(|()| sink)
+        };
+        sink = app.storage.on_disk("write", "tmp", write).await?;
+    }
+    let (staged, hasher) = *sink;
+    Ok((staged, hasher.finalize()))
+}
+
+/// The name is taken. The very same bytes are a success.
+async fn compare(app: &App, object: &Object, hash: blake3::Hash) -> Result<StatusCode, Refused> {
+    match app.storage.hash(&object.path()).await? {
+        Some(stored) if stored == hash => Ok(StatusCode::OK),
+        Some(_) => {
+            Err(Refused::new(Refusal::Exists, format!("{} exists, and objects never change", object.key)))
+        }
+        None => Err(Refused::new(Refusal::Busy, format!("{} was deleted just now; try again", object.key))),
+    }
+}
