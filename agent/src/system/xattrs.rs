@@ -68,16 +68,11 @@ impl Holder<'_> {
     }
 }
 
-/// Asks for the length first, since it is nearly always zero, and then with room for the most there can be.
+/// Tries a small buffer first, since there is nearly always little or nothing.
 fn sized(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let expected = call(&mut [])?;
-    if expected == 0 {
-        return Ok(Vec::new());
+    let read = |buffer: &mut [u8]| call(buffer).map(|len| buffer[..len].to_vec());
+    match read(&mut [0; 256]) {
+        Err(Errno::RANGE) => read(&mut vec![0; MAX_LEN]),
+        outcome => outcome,
     }
-    let read = |room| {
-        let mut buffer = vec![0; room];
-        call(&mut buffer).map(|len| buffer[..len].to_vec())
-    };
-    read(expected.min(MAX_LEN))
-        .or_else(|errno| if errno == Errno::RANGE { read(MAX_LEN) } else { Err(errno) })
 }

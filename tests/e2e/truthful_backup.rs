@@ -1,0 +1,242 @@
+//! A backup saves every change, and says so when it could not.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt, symlink};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::fs::{CWD, FileType, Mode};
+
+use crate::fidelity::set_mtime;
+use crate::fixture_user::{as_ordinary_user, chmod};
+use crate::harness::{Sandbox, assert_same_tree, files_under, noise, wait_until};
+
+fn dump(sandbox: &Sandbox, relative: &str) -> String {
+    sandbox.coffer(["dump", "latest"]).arg(sandbox.path(relative)).ok().stdout
+}
+
+/// Lets the clock tick, so that the change cache can vouch for files that were just written. A file system
+/// whose times have only whole seconds needs longer.
+fn settle(sandbox: &Sandbox) {
+    let is_coarse = sandbox.path("source").metadata().unwrap().ctime_nsec() == 0;
+    std::thread::sleep(Duration::from_millis(if is_coarse { 2100 } else { 30 }));
+}
+
+#[test]
+fn a_missing_source_makes_no_snapshot() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("source/file", "");
+    symlink("nowhere", sandbox.path("dangling")).unwrap();
+    for missing in ["absent", "dangling"] {
+        sandbox.coffer(["backup", "source", missing]).exits(1).says(missing).says("nothing was backed up");
+    }
+    assert_eq!(sandbox.snapshots().len(), 0);
+}
+
+#[test]
+fn a_source_that_became_empty_is_refused_even_with_a_write_only_key_and_no_cache() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.coffer(["key", "export", "--write-only", "--output", "key"]).ok();
+    let backup =
+        || sandbox.coffer(["backup", "--key-file", "key", "always-empty", "disk"]).without("COFFER_PASSWORD");
+    fs::create_dir(sandbox.path("always-empty")).unwrap();
+    let file = sandbox.write("disk/file", "data");
+    backup().ok();
+    fs::remove_file(file).unwrap();
+    backup().args(["--cache-dir", "fresh-cache"]).exits(1).says("disk is empty").says("--allow-empty");
+    assert_eq!(sandbox.snapshots().len(), 1);
+    backup().arg("--allow-empty").ok();
+    backup().ok();
+}
+
+#[test]
+fn unreadable_things_are_listed_and_the_rest_is_saved_as_partial() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("source/readable", "saved");
+    chmod(sandbox.write("source/secret", "not saved"), 0);
+    sandbox.write("source/closed/file", "not saved");
+    chmod(sandbox.path("source/closed"), 0);
+    as_ordinary_user(&sandbox, ["backup", "source", "-q"])
+        .exits(3)
+        .says("source/secret")
+        .says("source/closed")
+        .says("permission denied");
+    assert_eq!(sandbox.snapshots()[0]["partial"], true);
+    assert_eq!(dump(&sandbox, "source/readable"), "saved");
+}
+
+#[test]
+fn files_that_vanish_or_turn_into_something_else_neither_hang_nor_redirect_the_read() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("outside/file", "must not be saved");
+    // Far more than the uploads in flight can hold, so the walk lists the rest long before it is read.
+    let large = File::create(sandbox.write("source/0-large", "")).unwrap();
+    (0..40).for_each(|at| large.write_all_at(&noise(at, 4 << 20), at << 22).unwrap());
+    ["fifo", "gone", "link", "swapped/file"]
+        .iter()
+        .for_each(|name| drop(sandbox.write(format!("source/{name}"), "old")));
+    let command = sandbox.coffer(["backup", "source", "--compression", "none"]);
+    // On one core there is one worker, which cannot get past the large file.
+    let running = std::thread::scope(|scope| {
+        let pinned = scope.spawn(|| {
+            let mut one = rustix::thread::CpuSet::new();
+            one.set(rustix::thread::sched_getcpu());
+            rustix::thread::sched_setaffinity(None, &one).unwrap();
+            command.args(["--limit-upload", "80000"]).spawn()
+        });
+        pinned.join().unwrap()
+    });
+    wait_until("a pack is stored", || {
+        fs::read_dir(sandbox.path("repo/packs")).is_ok_and(|mut packs| packs.next().is_some())
+    });
+    running.signal(rustix::process::Signal::STOP);
+    ["fifo", "gone", "link"]
+        .iter()
+        .for_each(|name| fs::remove_file(sandbox.path("source").join(name)).unwrap());
+    rustix::fs::mknodat(CWD, sandbox.path("source/fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
+    symlink("../outside/file", sandbox.path("source/link")).unwrap();
+    fs::rename(sandbox.path("source/swapped"), sandbox.path("moved")).unwrap();
+    symlink("../outside", sandbox.path("source/swapped")).unwrap();
+    running.signal(rustix::process::Signal::CONT);
+
+    let outcome = running.exits(3);
+    outcome.says("source/gone vanished").says("source/fifo").says("source/link").says("not a regular file");
+    assert_eq!(dump(&sandbox, "source/swapped/file"), "old");
+    assert!(!sandbox.coffer(["ls", "latest"]).ok().stdout.contains("source/link"));
+}
+
+#[test]
+fn a_file_that_changes_while_it_is_read_is_read_again_and_reported_if_it_goes_on() {
+    const SIZE: u64 = 100 << 20;
+    for (keeps_changing, code) in [(false, 0), (true, 3)] {
+        let sandbox = Sandbox::with_repository();
+        let file = File::create(sandbox.write("source/busy", "")).unwrap();
+        (0..SIZE >> 20).for_each(|at| file.write_all_at(&noise(at, 1 << 20), at << 20).unwrap());
+        let mut running = sandbox
+            .coffer(["backup", "source", "--compression", "none", "--limit-upload", "80000", "--json"])
+            .spawn();
+        let has_read = |pid: u32| {
+            let io = fs::read_to_string(format!("/proc/{pid}/io")).unwrap_or_default();
+            io.split_whitespace().nth(1).is_some_and(|bytes| bytes.parse::<u64>().unwrap() > 8 << 20)
+        };
+        wait_until("the file is being read", || has_read(running.pid()));
+        file.write_all_at(b"changed", 0).unwrap();
+        while keeps_changing && !running.has_ended() {
+            file.write_all_at(b"changed", 0).unwrap();
+        }
+        let outcome = running.exits(code);
+        assert!(outcome.summary()["bytes_read"].as_u64().unwrap() >= 2 * SIZE);
+        assert_eq!(format!("{}{}", outcome.stdout, outcome.stderr).contains("kept changing"), keeps_changing);
+        assert!(
+            sandbox
+                .coffer(["dump", "latest"])
+                .arg(sandbox.path("source/busy"))
+                .ok()
+                .bytes
+                .starts_with(b"changed")
+        );
+    }
+}
+
+#[test]
+fn a_source_that_is_a_symlink_is_followed_and_links_below_it_are_not() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("real/file", "inside");
+    sandbox.write("outside/file", "outside");
+    symlink("real", sandbox.path("source"))
+        .and_then(|()| symlink("../outside", sandbox.path("real/link")))
+        .unwrap();
+    sandbox.coffer(["backup", "source"]).ok();
+    sandbox.coffer(["restore", "latest", "--target", "out"]).ok();
+    assert_same_tree(sandbox.path("real"), sandbox.restored("out", "source"));
+
+    // Named as well, what is behind the link is saved at its real path, and the link stays a link.
+    sandbox.coffer(["backup", "real", "real/link"]).ok();
+    sandbox.coffer(["restore", "latest", "--target", "both"]).ok();
+    assert!(sandbox.restored("both", "real/link").is_symlink());
+    assert_eq!(sandbox.read(sandbox.restored("both", "real/link/file")), "outside");
+}
+
+#[test]
+fn overlapping_sources_are_saved_once_and_a_named_one_beats_an_exclude() {
+    let sandbox = Sandbox::with_repository();
+    ["source/a/1", "source/b/c/2", "source/b/3"].iter().for_each(|name| drop(sandbox.write(name, "12345")));
+    let sources = ["source/a", "source", "./source/", "source/a/../a/1", "source/b/c"];
+    let summary = sandbox.coffer(["backup", "--json", "-e", "b"]).args(sources).ok().summary();
+    assert_eq!([&summary["files_new"], &summary["bytes_read"]], [2, 10]);
+    sandbox.coffer(["restore", "latest", "--target", "out"]).ok();
+    assert_eq!(files_under(sandbox.restored("out", "source")), ["a/1", "b/c/2"].map(PathBuf::from));
+}
+
+#[test]
+fn the_repository_and_the_cache_never_back_themselves_up() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("file", "data");
+    for _ in 0..2 {
+        sandbox.coffer(["backup", "."]).ok();
+    }
+    sandbox.coffer(["restore", "latest", "--target", "out"]).ok();
+    assert_eq!(files_under(sandbox.restored("out", "")), [PathBuf::from("file")]);
+    sandbox.coffer(["backup", "repo/packs"]).exits(2).says("part of the repository");
+}
+
+#[test]
+fn only_changed_files_are_read_and_no_change_is_missed() {
+    let sandbox = Sandbox::with_repository();
+    let (disguised, chmodded) =
+        (sandbox.write("source/disguised", "aaaa"), sandbox.write("source/chmodded", "bb"));
+    sandbox.write("source/same", "c");
+    let read = |flags: &[&str]| {
+        settle(&sandbox);
+        let summary = sandbox.coffer(["backup", "source", "--json"]).args(flags).ok().summary();
+        ["files_new", "files_changed", "files_unchanged", "bytes_read"]
+            .map(|field| summary[field].as_u64().unwrap())
+    };
+    assert_eq!([read(&[]), read(&[]), read(&["--force"])], [[3, 0, 0, 7], [0, 0, 3, 0], [0, 0, 3, 7]]);
+
+    let before = disguised.metadata().unwrap();
+    set_mtime(&sandbox.write("source/disguised", "AAAA"), before.mtime(), before.mtime_nsec());
+    chmod(chmodded, 0o751);
+    assert_eq!(read(&[]), [0, 2, 1, 6]);
+    sandbox.coffer(["restore", "latest", "--target", "out"]).ok();
+    assert_same_tree(sandbox.path("source"), sandbox.restored("out", "source"));
+
+    // The restored copy has the same sizes and times, and other inodes.
+    fs::rename(sandbox.path("source"), sandbox.path("old")).unwrap();
+    fs::rename(sandbox.restored("out", "source"), sandbox.path("source")).unwrap();
+    assert_eq!(read(&["--ignore-inode"]), [0, 0, 3, 0]);
+}
+
+#[test]
+fn a_file_written_in_the_tick_of_its_backup_is_read_again() {
+    // A whole second stands for a coarse clock: a second write now could leave size and time as they are.
+    let sandbox = Sandbox::with_repository();
+    let backup = || sandbox.coffer(["backup", "source", "--ignore-inode"]).ok();
+    let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+    let tick = loop {
+        let tick = now() + 1;
+        set_mtime(&sandbox.write("source/file", "first"), tick, 0);
+        settle(&sandbox);
+        backup();
+        if now() <= tick + 1 {
+            break tick;
+        }
+    };
+    set_mtime(&sandbox.write("source/file", "other"), tick, 0);
+    backup();
+    assert_eq!(dump(&sandbox, "source/file"), "other");
+}
+
+#[test]
+fn a_stream_is_saved_unless_its_command_fails_or_it_dries_up() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.coffer(["backup", "--stdin", "--stdin-filename", "db/dump.sql"]).stdin(noise(1, 5 << 20)).ok();
+    assert!(sandbox.coffer(["dump", "latest", "/db/dump.sql"]).ok().bytes == noise(1, 5 << 20));
+    let from = |script| sandbox.coffer(["backup", "--stdin-from-command", "--", "sh", "-c", script]);
+    from("echo whole").ok();
+    from("echo half; exit 7").exits(1).says("no snapshot");
+    from("echo half; kill -9 $$").exits(1).says("no snapshot");
+    from("true").exits(1).says("--allow-empty");
+    assert_eq!(sandbox.snapshots().len(), 2);
+    assert_eq!(sandbox.coffer(["dump", "latest", "/stdin"]).ok().stdout, "whole\n");
+}
