@@ -150,6 +150,8 @@ impl Job<'_> {
             return Ok(None);
         }
         let (counts, roots) = self.save(&writers)?;
+        // All is read, though the last packs may take a while to upload.
+        self.monitor.set_total(self.monitor.done());
         let mut roots = roots.into_iter();
         for (writer, outcome) in writers.into_iter().zip(outcomes) {
             *outcome = self.commit(writer, roots.next(), &counts).transpose();

@@ -105,6 +105,11 @@ impl Target {
         self
     }
 
+    /// Whether connecting would take a login that nobody has typed yet.
+    pub fn would_ask_for_login(&self) -> bool {
+        !self.address.has_login() && matches!(&self.login, Login::Prompt(answer) if answer.get().is_none())
+    }
+
     /// How to reach the store, with the login if it is a server.
     pub fn connect_options(&self, context: &Context) -> Result<ConnectOptions> {
         if !self.address.is_server() || self.address.has_login() {

@@ -4,21 +4,20 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
-use std::process::{Child, ExitStatus, Stdio};
-use std::time::{Duration, Instant};
+use std::process::{Child, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::{Task, child};
+use super::Task;
+use super::child::{self, TO_DIE, wait_for};
 use crate::cli::Context;
 use crate::cli::output::show;
-use crate::cli::signals::POLL;
+
 use crate::error::Error;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(3600);
-/// How long a hook has between SIGTERM and SIGKILL.
-const TO_DIE: Duration = Duration::from_secs(2);
 
 pub struct Hooks<'a> {
     context: &'a Context,
@@ -85,20 +84,5 @@ impl<'a> Hooks<'a> {
             "was ended at its time limit of {}; hook_timeout sets that",
             show::duration(self.timeout)
         )
-    }
-}
-
-fn wait_for(
-    child: &mut Child,
-    limit: Duration,
-    give_up: impl Fn() -> bool,
-) -> io::Result<Option<ExitStatus>> {
-    let start = Instant::now();
-    loop {
-        let status = child.try_wait()?;
-        if status.is_some() || start.elapsed() >= limit || give_up() {
-            return Ok(status);
-        }
-        std::thread::sleep(POLL);
     }
 }

@@ -5,6 +5,7 @@ mod child;
 mod hooks;
 mod lock;
 pub mod plan;
+mod report;
 mod save;
 
 use std::sync::Arc;
@@ -37,9 +38,10 @@ pub struct Task {
 
 /// How a run has gone so far.
 struct Record<'a> {
-    context: &'a Context,
-    task: &'a Task,
+    context: &'a Arc<Context>,
+    task: &'a Arc<Task>,
     started: Timestamp,
+    /// Leaving aside the failure of single destinations.
     exit: Exit,
     first_error: Option<String>,
     saved: Option<Saved>,
@@ -72,10 +74,11 @@ impl Task {
         let saved = hooks.prepare(job.before.as_deref()).and_then(|()| task.stoppable(context, Self::save));
         record.add_backup(saved);
         record.add(hooks.conclude("after", job.after.as_deref(), &record.variables()));
-        if record.exit != Exit::Done {
+        if record.overall() != Exit::Done {
             record.add(hooks.conclude("on_failure", job.on_failure.as_deref(), &record.variables()));
         }
-        record.exit
+        record.send_reports();
+        record.overall()
     }
 
     /// Runs a step that may be stuck when a signal comes, so that the hooks after it still run.
@@ -92,6 +95,14 @@ impl Task {
 }
 
 impl Record<'_> {
+    fn overall(&self) -> Exit {
+        match self.saved.iter().flat_map(|saved| &saved.destinations).any(Result::is_err) {
+            true if self.context.cancel.is_cancelled() => Exit::Interrupted,
+            true => self.exit.and(Exit::Partial),
+            false => self.exit,
+        }
+    }
+
     fn add(&mut self, step: Result<()>) {
         if let Err(error) = step {
             self.add_error(self.context.exit_of(&error), format!("{error:#}"));
@@ -99,9 +110,13 @@ impl Record<'_> {
     }
 
     fn add_error(&mut self, exit: Exit, message: String) {
+        self.exit = self.exit.and(exit);
+        self.complain(message);
+    }
+
+    fn complain(&mut self, message: String) {
         let job = self.task.name.as_ref().map(|name| format!("job {name}: ")).unwrap_or_default();
         self.context.console.error(format_args!("{job}{message}"));
-        self.exit = self.exit.and(exit);
         self.first_error.get_or_insert(message);
     }
 
@@ -118,8 +133,7 @@ impl Record<'_> {
             );
         }
         for error in saved.destinations.iter().filter_map(|destination| destination.as_ref().err()) {
-            let exit = if self.context.cancel.is_cancelled() { Exit::Interrupted } else { Exit::Partial };
-            self.add_error(exit, format!("{error:#}"));
+            self.complain(format!("{error:#}"));
         }
         self.add(saved.print(self.context, self.task));
         self.saved = Some(saved);
@@ -130,15 +144,10 @@ impl Record<'_> {
         let counts = self.saved.as_ref().map(|saved| saved.counts).unwrap_or_default();
         let stored = self.saved.as_ref().and_then(Saved::stored);
         let error = escape::message(self.first_error.as_deref().unwrap_or_default());
-        let outcome = match self.exit {
-            Exit::Done => "success",
-            Exit::Partial => "partial",
-            Exit::Interrupted => "interrupted",
-            _ => "failed",
-        };
+        let exit = self.overall();
         vec![
-            ("COFFER_OUTCOME", outcome.into()),
-            ("COFFER_EXIT_CODE", (self.exit as u8).to_string()),
+            ("COFFER_OUTCOME", report::outcome(exit).as_str().into()),
+            ("COFFER_EXIT_CODE", (exit as u8).to_string()),
             ("COFFER_ERROR", error.chars().take(MAX_ERROR_CHARS).collect()),
             ("COFFER_SNAPSHOT_ID", stored.map(|stored| stored.id.to_string()).unwrap_or_default()),
             ("COFFER_FILES_NEW", counts.files_new.to_string()),

@@ -80,7 +80,7 @@ pub fn paths(job: &Job) -> Result<Option<Vec<PathBuf>>> {
 pub fn stream(context: &Context, job: &Job) -> Result<Source> {
     let reader: Box<dyn Read + Send> = match job.command_line().split_first() {
         _ if job.dry_run => Box::new(io::empty()),
-        Some((program, arguments)) => Box::new(CommandOutput::start(program, arguments)?),
+        Some((program, arguments)) => Box::new(CommandOutput::start(program, arguments, &context.cancel)?),
         None => {
             if io::stdin().is_terminal() {
                 context.console.note("reading from the terminal; end with Ctrl-D");

@@ -60,9 +60,10 @@ impl Task {
         if self.job.dry_run {
             return Ok(Repository::init(Arc::new(MemoryStore::default()), None, Compression::default())?);
         }
+        // Said even with -q: a crontab that lost its settings must not go unnoticed.
         context
             .console
-            .note(format_args!("No repository is named, so one is being created at {}", target.address));
+            .announce(format_args!("No repository is named, so a new one goes in {}", target.address));
         target.create(context, true, Compression::default())
     }
 }

@@ -94,8 +94,13 @@ impl Console {
     /// A remark that `-q` drops.
     pub fn note(&self, text: impl Display) {
         if !self.quiet {
-            self.complain("", text);
+            self.announce(text);
         }
+    }
+
+    /// A remark that even `-q` keeps.
+    pub fn announce(&self, text: impl Display) {
+        self.complain("", text);
     }
 
     pub fn warn(&self, text: impl Display) {

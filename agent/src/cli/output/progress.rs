@@ -201,6 +201,7 @@ impl Status {
             ),
             None => (bytes, (files > 0).then(|| show::count(files, "file"))),
         };
+        let left = self.left().map(|left| format!("{} left", show::duration(left)));
         const BAR: u8 = 3;
         let ranked = [
             (7, Some(operation.to_owned())),
@@ -210,7 +211,7 @@ impl Status {
             (6, files),
             (4, Some(format!("{}/s", show::bytes(self.rate)))),
             (5, Some(show::duration(self.elapsed))),
-            (1, self.left().map(|left| format!("{} left", show::duration(left)))),
+            (1, if self.fraction() == Some(1.0) { Some("finishing".into()) } else { left }),
         ];
         let mut parts: Vec<_> = ranked.into_iter().filter_map(|(rank, part)| Some((rank, part?))).collect();
         let length = |parts: &[(u8, String)]| {

@@ -1,0 +1,145 @@
+//! `coffer run`, `coffer config check`, and where settings come from.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::json;
+
+use crate::harness::{PASSWORD, Run, Sandbox, assert_same_tree};
+
+/// A repository, the file `data/a`, and `coffer.toml`, which ends with `rest`.
+pub fn configured(rest: &str) -> Sandbox {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("data/a", "one");
+    sandbox.write_secret("password", PASSWORD);
+    configure(&sandbox, rest);
+    sandbox
+}
+
+pub fn configure(sandbox: &Sandbox, rest: &str) {
+    sandbox.write("coffer.toml", format!("repository = 'repo'\npassword_file = 'password'\n{rest}"));
+}
+
+/// The agent, with every setting from `coffer.toml`.
+pub fn from_file<'a>(sandbox: &Sandbox, args: impl IntoIterator<Item = &'a str>) -> Run {
+    sandbox.bare(["--config", "coffer.toml"]).args(args)
+}
+
+#[test]
+fn jobs_run_in_order_and_a_failure_does_not_stop_the_next() {
+    let sandbox = configured(
+        "host = 'pinned'
+         [jobs.www]\npaths = ['data']\nexclude = ['*.tmp']\ntag = ['x']
+         [jobs.broken]\npaths = ['absent']
+         [jobs.db]\nstdin_from_command = ['echo', 'a; $b']\nstdin_filename = 'db.sql'\nhost = 'own'",
+    );
+    sandbox.write("data/b.tmp", "two");
+    from_file(&sandbox, ["run"]).exits(1).says("job broken").says("absent");
+    let listed = from_file(&sandbox, ["snapshots", "--json"]).ok().json();
+    let labels: Vec<_> =
+        listed.as_array().unwrap().iter().map(|s| json!([s["job"], s["hostname"], s["tags"]])).collect();
+    assert_eq!(labels, [json!(["www", "pinned", ["x"]]), json!(["db", "own", []])]);
+    assert!(
+        !from_file(&sandbox, ["ls", "latest", "--job", "www"]).ok().prints("data/a").stdout.contains("b.tmp")
+    );
+    assert_eq!(from_file(&sandbox, ["dump", "latest", "db.sql"]).ok().stdout, "a; $b\n");
+
+    from_file(&sandbox, ["run", "www", "bd"]).exits(2).says("no job `bd`");
+    from_file(&sandbox, ["run", "-n", "www"]).ok().prints("dry run");
+    from_file(&sandbox, ["run", "db"]).ok();
+    assert_eq!(sandbox.snapshots().len(), 3);
+}
+
+#[test]
+fn a_configuration_error_is_2_with_file_line_key_and_the_nearest_key() {
+    let sandbox = configured("[jobs.www]\npaths = ['data']\nexlcude = ['*.tmp']");
+    for args in [&["run"][..], &["config", "check"], &["snapshots"]] {
+        let outcome = from_file(&sandbox, args.iter().copied()).exits(2);
+        outcome.says("coffer.toml, line 5: jobs.www.exlcude").says("`exclude`");
+    }
+    sandbox.coffer(["--config", "absent.toml", "snapshots"]).exits(2).says("absent.toml");
+    sandbox.coffer(["run"]).exits(2).says("no job");
+}
+
+#[test]
+fn config_check_tests_paths_and_credentials_without_backing_up() {
+    let sandbox = configured("[jobs.www]\npaths = ['data']\nbefore = 'touch ran'");
+    let check = || from_file(&sandbox, ["config", "check"]);
+    check().ok().prints("ok     job www").prints("ok     repository");
+    for (job, cause) in [
+        ("paths = ['absent']", "absent"),
+        ("paths = ['data']\nexclude_file = 'no-list'", "no-list"),
+        ("paths = ['data']\nexclude = '[z-a]'", "jobs.www.exclude"),
+        ("stdin_from_command = ['no-such-dump']", "no-such-dump"),
+    ] {
+        configure(&sandbox, &format!("[jobs.www]\n{job}"));
+        check().exits(2).prints("FAILED job www").says(cause);
+    }
+    configure(&sandbox, "[jobs.www]\npaths = ['mounted-later']\nbefore = 'touch ran'");
+    check().ok().says("before hook");
+    sandbox.write_secret("password", "other");
+    check().exits(12).prints("FAILED repository");
+    assert!(sandbox.snapshots().is_empty() && !sandbox.path("ran").exists());
+}
+
+#[test]
+fn a_flag_beats_the_environment_which_beats_the_file() {
+    let sandbox = configured("");
+    sandbox.write_secret("wrong", "wrong");
+    let list = || from_file(&sandbox, ["snapshots"]);
+    list().env("COFFER_PASSWORD", "wrong").exits(12);
+    list().env("COFFER_PASSWORD_FILE", "wrong").exits(12);
+    list().env("COFFER_KEY_FILE", "wrong").args(["--password-file", "password"]).ok();
+    list().args(["--key-file", "wrong", "--password-file", "password"]).exits(2).says("only one");
+    list().env("COFFER_REPOSITORY", "absent").exits(10);
+    list().env("COFFER_REPOSITORY", "absent").args(["-r", "repo"]).env("COFFER_CACHE_DIR", "cache").ok();
+    assert!(sandbox.path("cache").exists());
+}
+
+#[test]
+fn the_configuration_is_found_in_its_default_place() {
+    let sandbox = configured("");
+    sandbox.write(
+        "home/.config/coffer/config.toml",
+        "repository = '~/../repo'\n[jobs.a]\npaths = '../../../data'",
+    );
+    sandbox.bare(["run"]).without("COFFER_CONFIG").env("COFFER_PASSWORD", PASSWORD).ok();
+    assert_eq!(sandbox.snapshots()[0]["paths"], json!([sandbox.path("data")]));
+}
+
+#[test]
+fn a_secret_that_others_can_read_gets_one_warning() {
+    let sandbox = configured("[jobs.a]\npaths = 'data'\n[jobs.b]\npaths = 'data'");
+    fs::set_permissions(sandbox.path("password"), fs::Permissions::from_mode(0o644)).unwrap();
+    let outcome = from_file(&sandbox, ["-q", "run"]).ok();
+    assert_eq!(outcome.says("password holds a secret and others can read it").stderr.lines().count(), 1);
+}
+
+#[test]
+fn each_destination_has_its_own_credentials_and_one_that_fails_is_3() {
+    let sandbox = configured(
+        "[repositories.usb]\nrepository = 'usb-disk'\npassword_command = 'echo other'
+         [jobs.a]\npaths = 'data'\nalso = ['usb']",
+    );
+    from_file(&sandbox, ["run"]).exits(3).says("usb-disk");
+    assert_eq!(sandbox.snapshots().len(), 1);
+
+    from_file(&sandbox, ["-r", "usb", "init"]).ok();
+    let summary = from_file(&sandbox, ["run", "--json"]).ok().summary();
+    assert_eq!(summary["destinations"][1]["repository"], json!(sandbox.path("usb-disk")));
+    sandbox.coffer(["-r", "usb-disk", "restore", "latest", "-t", "out"]).env("COFFER_PASSWORD", "other").ok();
+    assert_same_tree(sandbox.path("data"), sandbox.restored("out", "data"));
+
+    // The main one may be the one that fails, and a plain address shares its password.
+    sandbox
+        .coffer(["-r", "absent", "backup", "--stdin", "--also", "repo"])
+        .stdin("once")
+        .exits(3)
+        .says("absent");
+    assert_eq!(sandbox.coffer(["dump", "latest", "stdin"]).ok().stdout, "once");
+    sandbox
+        .coffer(["-r", "absent", "backup", "data", "--also", "gone"])
+        .exits(10)
+        .says("absent")
+        .says("gone");
+}

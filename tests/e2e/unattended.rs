@@ -1,0 +1,95 @@
+//! Cron's world: no environment, no terminal, overlapping runs, signals and rate limits.
+
+use std::io::Write;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::harness::{COFFER, Sandbox, files_under, noise, wait_until};
+use crate::jobs::{configured, from_file};
+
+#[test]
+fn a_quiet_run_prints_nothing_with_no_environment_and_an_unusable_cache() {
+    // Not even root can make a directory below a file.
+    let sandbox = configured("cache_dir = 'data/a/cache'\n[jobs.j]\npaths = 'data'\nbefore = 'ls'");
+    for _ in 0..2 {
+        let outcome = from_file(&sandbox, ["-q", "run"]).with(|command| command.env_clear()).ok();
+        assert_eq!(outcome.stdout + &outcome.stderr, "");
+    }
+    assert_eq!(sandbox.snapshots().len(), 2);
+}
+
+#[test]
+fn a_running_job_makes_the_next_exit_11_and_a_killed_one_leaves_no_lock() {
+    let sandbox = configured(
+        "[jobs.slow]\npaths = 'data'\nbefore = 'mkdir started || exit 0; while [ -d started ]; do sleep 0.1; done'
+         after = 'touch after'\n[jobs.other]\npaths = 'data'",
+    );
+    let first = from_file(&sandbox, ["run", "slow"]).spawn();
+    wait_until("the first run is in its hook", || sandbox.path("started").exists());
+    let second = sandbox.bare(["-q", "run", "--config"]).arg(sandbox.path("coffer.toml")).exits(11);
+    second.says(&format!("job slow: it is already running as process {}", first.pid()));
+    assert!(!sandbox.path("after").exists());
+    assert_eq!(sandbox.snapshots()[0]["job"], "other");
+
+    // Its hook lives on, and must not hold the lock.
+    first.signal(Signal::KILL);
+    first.wait();
+    from_file(&sandbox, ["run", "slow"]).ok();
+}
+
+#[test]
+fn a_signal_is_130_and_what_was_uploaded_is_kept() {
+    let sandbox = Sandbox::with_repository();
+    let data = noise(1, 48 << 20);
+    let mut backup =
+        sandbox.coffer(["backup", "--stdin"]).with(|command| command.stdin(Stdio::piped())).spawn();
+    let mut input = backup.take_stdin();
+    input.write_all(&data).unwrap();
+    wait_until("a pack is stored", || {
+        files_under(sandbox.path("repo")).iter().any(|path| path.starts_with("packs"))
+    });
+    backup.signal(Signal::INT);
+    backup.exits(130).says("interrupted");
+    assert!(sandbox.snapshots().is_empty());
+
+    let stored =
+        sandbox.coffer(["backup", "--stdin", "--json"]).stdin(&data).ok().summary()["bytes_stored"].clone();
+    assert!(stored.as_u64().unwrap() < 36 << 20, "{stored}");
+    assert!(sandbox.coffer(["dump", "latest", "stdin"]).ok().bytes == data);
+}
+
+#[test]
+fn a_signal_ends_a_command_that_is_stuck() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.program("mkfifo").arg("stuck").ok();
+    let list = sandbox.coffer(["snapshots", "--password-file", "stuck"]).spawn();
+    let _writer = std::fs::File::options().write(true).open(sandbox.path("stuck")).unwrap();
+    list.signal(Signal::TERM);
+    list.exits(130);
+}
+
+#[test]
+fn a_hangup_under_nohup_changes_nothing() {
+    let sandbox = configured(
+        "[jobs.j]\npaths = 'data'\nbefore = 'mkdir started; while [ -d started ]; do sleep 0.1; done'",
+    );
+    let run = sandbox.program("nohup").args([COFFER, "--config", "coffer.toml", "run"]).spawn();
+    wait_until("the job is in its hook", || sandbox.path("started").exists());
+    run.signal(Signal::HUP);
+    std::fs::remove_dir(sandbox.path("started")).unwrap();
+    run.exits(0);
+}
+
+/// Only a lower bound is asserted, which no load on the machine can break.
+#[test]
+fn limits_slow_both_directions() {
+    let sandbox = configured("[jobs.j]\npaths = 'data'\nlimit_upload = 200");
+    sandbox.write("data/a", noise(1, 800 << 10));
+    for args in [&["run"][..], &["restore", "latest", "-t", "out", "--limit-download", "200K"]] {
+        let start = Instant::now();
+        from_file(&sandbox, args.iter().copied()).ok();
+        assert!(start.elapsed() > Duration::from_secs(2), "{args:?}");
+    }
+}
