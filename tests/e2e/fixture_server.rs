@@ -11,7 +11,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use coffer_common::store::{ConnectOptions, Key, Kind, Store, connect};
 use rustix::process::Signal;
 
-use crate::harness::{COFFER_SERVER, Run, Running, Sandbox, noise, wait_until};
+use crate::harness::{COFFER_SERVER, Run, Running, Sandbox, assert_same_tree, noise, wait_until};
 
 pub struct Server<'a> {
     sandbox: &'a Sandbox,
@@ -119,6 +119,20 @@ impl<'a> Server<'a> {
             .env("COFFER_REPOSITORY", &login.address)
             .env("COFFER_LOGIN", &login.password)
     }
+
+    /// Restores the latest snapshot, and compares its `source` with the sandbox's.
+    #[track_caller]
+    pub fn assert_restores(&self, login: &Login, source: &str) {
+        assert_restores(self.sandbox, self.coffer(login, []), source);
+    }
+}
+
+/// The same, for any way to run the agent.
+#[track_caller]
+pub fn assert_restores(sandbox: &Sandbox, agent: Run, source: &str) {
+    let target = format!("restored-{}", fastrand::u64(..));
+    agent.args(["restore", "latest", "--no-cache", "--target", &target]).ok();
+    assert_same_tree(sandbox.path(source), sandbox.restored(&target, source));
 }
 
 /// Waits for the URL that a starting server prints.
