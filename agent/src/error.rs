@@ -21,7 +21,7 @@ pub enum Error {
     #[error("{0}")]
     WrongKey(String),
     #[error(
-        "a write-only key can back up, but not read or change a repository; use the password or a full key"
+        "a write-only key can back up, but not read or change a repository; use the password (--ask-password) or a full key"
     )]
     WriteOnly,
     /// The request makes no sense as it stands.

@@ -63,6 +63,11 @@ impl Text {
         }
     }
 
+    /// The whole text, in whatever code page it is.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The whole text, which must be Unicode.
     pub fn as_str(&self) -> Result<&str, FileError> {
         std::str::from_utf8(&self.bytes).map_err(|error| {

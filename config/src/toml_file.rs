@@ -22,7 +22,7 @@ pub fn parse<T: DeserializeOwned>(text: &Text) -> Result<T, FileError> {
         let at = error.span().map_or(0, |span| span.start);
         let around = keys(source).into_iter().filter(|(_, span)| span.contains(&at));
         let key = around.min_by_key(|(_, span)| span.len());
-        let cause = explain(error.message());
+        let cause = look_alike(source, at).unwrap_or_else(|| explain(error.message()));
         text.error_at(at, key.map_or(cause.clone(), |(key, _)| format!("{key}: {cause}")))
     })
 }
@@ -56,6 +56,18 @@ fn keys(source: &str) -> Keys {
     let mut out = Vec::new();
     visit(&DeValue::Table(DeTable::parse_recoverable(source).0.into_inner()), "", &mut out);
     out
+}
+
+/// Word processors and web pages put these in place of spaces and quotes, where they are hard to see.
+fn look_alike(source: &str, at: usize) -> Option<String> {
+    let start = source.get(..at)?.rfind('\n').map_or(0, |newline| newline + 1);
+    let line = source[start..].lines().next().filter(|_| DeTable::parse(source).is_err())?;
+    let (what, plain) = line.chars().find_map(|c| match c {
+        '\u{a0}' => Some(("a no-break space", "space")),
+        '\u{2018}'..='\u{201e}' => Some(("a curly quote", "quote")),
+        _ => None,
+    })?;
+    Some(format!("the line is not valid TOML, and holds {what}; type a plain {plain}"))
 }
 
 fn explain(message: &str) -> String {
@@ -115,6 +127,10 @@ mod tests {
             ("jobs = { a = { limit = '5X' } }", "line 1: jobs.a.limit: \"5X\" is not a size"),
             ("\nexclude = 'hunter2'", "line 2: exclude: expected a list"),
             ("exclude = [\n'a',\n3]", "line 3: exclude: expected a string"),
+            (
+                "limit = \u{201c}1\u{201d}",
+                "line 1: limit: the line is not valid TOML, and holds a curly quote",
+            ),
             ("limit = 1\nlimit = 2", "line 2: duplicate key"),
             ("\nlimit = \"hunter2", "line 2: "),
         ] {

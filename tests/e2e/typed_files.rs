@@ -47,6 +47,12 @@ fn a_file_list_may_hold_any_bytes_and_come_through_a_pipe() {
     let backup =
         sandbox.coffer(["backup", "--json", "--files-from", "-"]).stdin(b"caf\xe9\n#draft#\n spaced ").ok();
     assert_eq!(backup.summary()["files_new"], 3);
+
+    let from =
+        |list: &[u8]| sandbox.coffer(["backup", "-n", "-v", "--files-from"]).arg(sandbox.write("list", list));
+    from(b" home\t\n").ok();
+    from(b"home\n\nth\xe9").exits(1).says("list, line 3").says("code page");
+    from(b"# nothing yet").exits(2).says("names no path");
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
+use crate::fixture_user::as_ordinary_user;
 use crate::harness::{COFFER, Sandbox, files_under, noise, wait_until};
 use crate::jobs::{configured, from_file};
 
@@ -18,6 +19,18 @@ fn a_quiet_run_prints_nothing_with_no_environment_and_an_unusable_cache() {
         assert_eq!(outcome.stdout + &outcome.stderr, "");
     }
     assert_eq!(sandbox.snapshots().len(), 2);
+}
+
+#[test]
+fn a_read_only_cache_misses_no_change() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("data/a", "one");
+    as_ordinary_user(&sandbox, ["backup", "data"]).ok();
+    sandbox.program("chmod").args(["-R", "a-w", "home/.cache"]).ok();
+    sandbox.write("data/a", "two");
+    let outcome = as_ordinary_user(&sandbox, ["-q", "backup", "data"]).ok();
+    assert_eq!(outcome.stdout + &outcome.stderr, "");
+    assert_eq!(as_ordinary_user(&sandbox, ["dump", "latest"]).arg(sandbox.path("data/a")).ok().stdout, "two");
 }
 
 #[test]

@@ -228,8 +228,7 @@ pub fn armor_key(key: &[u8], out: impl Write) -> io::Result<()> {
 
 fn unarmor_key(path: &Path, text: &Text) -> Result<Zeroizing<Vec<u8>>> {
     let mut key = Zeroizing::new(Vec::with_capacity(4096));
-    let read =
-        Unarmor::new(text.as_str()?.as_bytes(), KEY_LABEL).and_then(|mut armor| armor.read_to_end(&mut key));
+    let read = Unarmor::new(text.as_bytes(), KEY_LABEL).and_then(|mut armor| armor.read_to_end(&mut key));
     read.map(|_| key).map_err(|error| {
         Exit::WrongKey
             .because(format!("{} is not a key from `coffer key export`: {error}", escape::path(path)))

@@ -3,9 +3,10 @@
 use std::ffi::OsStr;
 use std::io::{self, IsTerminal, Read};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
+use coffer_common::escape;
 use coffer_config::agent::Job;
 use coffer_config::text::Text;
 
@@ -13,6 +14,7 @@ use super::Task;
 use super::child::CommandOutput;
 use crate::backup::{Options, Selection, Source};
 use crate::cli::Context;
+use crate::error::{Error, describe};
 use crate::patterns::{Pattern, Patterns};
 
 /// The patterns of `files`, then those given as `origin`, which therefore win.
@@ -58,22 +60,35 @@ impl Task {
     }
 }
 
-/// The paths to save, or nothing when the source is a stream. Lines of a list are taken literally, except
-/// that one which begins with `#` and names nothing is a comment.
+/// The paths to save, or nothing when the source is a stream.
 pub fn paths(job: &Job) -> Result<Option<Vec<PathBuf>>> {
     if job.stdin || job.reads_command() {
         return Ok(None);
     }
     let mut paths = job.paths.clone();
     for list in &job.files_from {
-        let text = Text::read_list(list)?;
-        let lines =
-            text.lines().map(|(_, line)| (line.starts_with(b"#"), PathBuf::from(OsStr::from_bytes(line))));
-        paths.extend(
-            lines.filter(|(hash, path)| !hash || path.symlink_metadata().is_ok()).map(|(_, path)| path),
-        );
+        for (number, line) in Text::read_list(list)?.lines() {
+            paths
+                .extend(listed_path(line).with_context(|| format!("{}, line {number}", escape::path(list)))?);
+        }
     }
+    anyhow::ensure!(!paths.is_empty(), Error::Usage("the list of files names no path".into()));
     Ok(Some(paths))
+}
+
+/// A line is taken literally. Only if nothing has that name are spaces around it dropped, or a `#` at
+/// its start taken for a comment.
+fn listed_path(line: &[u8]) -> Result<Option<PathBuf>> {
+    let [literal, trimmed] = [line, line.trim_ascii()].map(|bytes| Path::new(OsStr::from_bytes(bytes)));
+    let cause = match literal.symlink_metadata() {
+        Ok(_) => return Ok(Some(literal.into())),
+        Err(_) if line.trim_ascii().starts_with(b"#") => return Ok(None),
+        Err(_) if trimmed.symlink_metadata().is_ok() => return Ok(Some(trimmed.into())),
+        Err(error) => describe(error),
+    };
+    let hint =
+        if literal.to_str().is_none() { "; if the list is in a code page, save it as UTF-8" } else { "" };
+    anyhow::bail!("cannot back up {}: {cause}{hint}", escape::path(literal))
 }
 
 /// Standard input, or the output of the job's command, which starts now.

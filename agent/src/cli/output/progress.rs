@@ -119,8 +119,8 @@ struct Display {
 }
 
 impl Display {
-    /// Calls `show` at each tick, and once more at the end.
-    fn each(&self, tick: Duration, stopped: &mpsc::Receiver<()>, mut show: impl FnMut(Status)) {
+    /// Calls `show` at each tick. Returns the status at the end.
+    fn each(&self, tick: Duration, stopped: &mpsc::Receiver<()>, show: impl Fn(Status)) -> Status {
         let mut samples = VecDeque::from([(Duration::ZERO, 0)]);
         loop {
             let last = stopped.recv_timeout(tick) != Err(mpsc::RecvTimeoutError::Timeout);
@@ -129,15 +129,17 @@ impl Display {
             samples.push_back((elapsed, done.bytes));
             let (since, before) = samples[0];
             let rate = ((done.bytes - before) as f64 / (elapsed - since).as_secs_f64()) as u64;
-            show(Status { done, total: self.monitor.total(), elapsed, rate });
+            let status = Status { done, total: self.monitor.total(), elapsed, rate };
             if last {
-                return;
+                return status;
             }
+            show(status);
         }
     }
 
     fn lines(&self, stopped: &mpsc::Receiver<()>) {
-        self.each(JSON_TICK, stopped, |status| drop(self.console.result("", status.json(self.operation))));
+        let show = |status: Status| drop(self.console.result("", status.json(self.operation)));
+        show(self.each(JSON_TICK, stopped, show));
     }
 
     fn bar(&self, stopped: &mpsc::Receiver<()>) {
