@@ -40,6 +40,12 @@ impl<'a> Terminal<'a> {
         self.tmux(&[&["send-keys"], keys].concat());
     }
 
+    /// Sends SIGTERM to the process that wrote the file `pid`.
+    fn terminate(&self) {
+        let pid = Pid::from_raw(self.0.read("pid").trim().parse().unwrap()).unwrap();
+        kill_process(pid, Signal::TERM).unwrap();
+    }
+
     /// The screen at the end. The terminal must echo again.
     fn exits(&self, code: i32) -> String {
         let screen = self.shows("echo");
@@ -83,6 +89,16 @@ fn a_prompt_works_beside_a_pipe_and_ctrl_c_ends_it() {
 
 #[test]
 #[ignore = "needs tmux"]
+fn a_signal_during_a_prompt_turns_the_echo_back_on() {
+    let sandbox = Sandbox::with_repository();
+    let terminal = Terminal::start(&sandbox, 200, "sh -c 'echo $$ > pid; exec $COFFER -r repo snapshots'");
+    terminal.answer("Password for repo", &["half"]);
+    terminal.terminate();
+    terminal.exits(130);
+}
+
+#[test]
+#[ignore = "needs tmux"]
 fn the_bar_takes_one_line_at_any_width_and_goes_away() {
     for (columns, parts) in [(30, &["%"][..]), (140, &["backup", "%", "[", "/ 2 files", "/s"])] {
         let sandbox = Sandbox::with_repository();
@@ -93,8 +109,7 @@ fn the_bar_takes_one_line_at_any_width_and_goes_away() {
         let terminal = Terminal::start(&sandbox, columns, backup);
         let screen = terminal.shows("%");
         assert!(screen.lines().count() == 1 && parts.iter().all(|part| screen.contains(part)), "{screen}");
-        kill_process(Pid::from_raw(sandbox.read("pid").trim().parse().unwrap()).unwrap(), Signal::TERM)
-            .unwrap();
+        terminal.terminate();
         assert!(!terminal.exits(130).contains('%'));
     }
 }

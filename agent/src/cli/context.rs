@@ -26,8 +26,9 @@ pub struct Context {
 impl Context {
     pub fn new(global: Global) -> Self {
         let console = Console::new(&global);
-        let secrets = Secrets::new(console.clone());
-        Self { global, console, cancel: Cancel::default(), secrets, config: OnceLock::new() }
+        let cancel = Cancel::default();
+        let secrets = Secrets::new(console.clone(), cancel.clone());
+        Self { global, console, cancel, secrets, config: OnceLock::new() }
     }
 
     /// The file that was named, or else the first default one that exists.

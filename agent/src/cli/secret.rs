@@ -6,18 +6,21 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use coffer_common::cancel::Cancel;
 use coffer_common::crypto::Password;
 use coffer_common::escape;
 use coffer_common::stream::{ARMOR_WIDTH, Armor, Sink, Stage, Unarmor};
 use coffer_config::agent::Access;
 use coffer_config::text::{Text, readable_by_others};
+use rustix::termios::{OptionalActions, tcgetattr, tcsetattr};
 use zeroize::Zeroizing;
 
-use super::Exit;
 use super::global::{Global, variable};
 use super::output::Console;
+use super::{Exit, signals};
 use crate::error::Error;
 use crate::parallel::lock;
 use crate::repository::Credential;
@@ -93,15 +96,16 @@ impl Secret {
 /// Remembers what was read, since a pipe can be read once and a command may ask its user.
 pub struct Secrets {
     console: Console,
+    cancel: Cancel,
     known: Mutex<HashMap<Source, Secret>>,
     logins: Mutex<HashMap<PathBuf, Zeroizing<String>>>,
     warned: Mutex<HashSet<PathBuf>>,
 }
 
 impl Secrets {
-    pub fn new(console: Console) -> Self {
+    pub fn new(console: Console, cancel: Cancel) -> Self {
         let (known, logins, warned) = Default::default();
-        Self { console, known, logins, warned }
+        Self { console, cancel, known, logins, warned }
     }
 
     /// The secret of `source`. A prompt shows `question`.
@@ -110,7 +114,9 @@ impl Secrets {
             return Ok(secret.clone());
         }
         let secret = match source {
-            Source::Prompt => return Ok(Secret::Password(Password::new(&ask(question, PASSWORD_WAYS)?))),
+            Source::Prompt => {
+                return Ok(Secret::Password(Password::new(&self.ask(question, PASSWORD_WAYS)?)));
+            }
             Source::Variable(name) => Secret::Password(Password::new(&secret_variable(name)?)),
             Source::PasswordFile(path) => Secret::Password(Password::new(self.read(path)?.password()?)),
             Source::PasswordCommand(command) => Secret::Password(from_command(command)?),
@@ -136,16 +142,36 @@ impl Secrets {
             return self.password(source, "");
         }
         for _ in 0..3 {
-            let first = ask("New password: ", ways)?;
+            let first = self.ask("New password: ", ways)?;
             if first.is_empty() {
                 self.console.warn("a password cannot be empty");
-            } else if first == ask("The same again: ", ways)? {
+            } else if first == self.ask("The same again: ", ways)? {
                 return Ok(Password::new(&first));
             } else {
                 self.console.warn("the two passwords differ");
             }
         }
         anyhow::bail!("no password was chosen; nothing was changed")
+    }
+
+    /// Asks without echo. With no terminal it fails at once, and names `ways` as the next step.
+    pub fn ask(&self, question: &str, ways: &str) -> Result<Zeroizing<String>> {
+        let unattended = || format!("a password is needed, and there is no terminal to ask at; {ways}");
+        let terminal = terminal().ok_or_else(|| Exit::Usage.because(unattended()))?;
+        let (settings, question) = (tcgetattr(&terminal)?, escape::message(question));
+        let answer =
+            signals::abandonable(&self.cancel, Duration::ZERO, || {
+                match rpassword::prompt_password(question) {
+                    Ok(text) => Ok(Zeroizing::new(text)),
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                        Err(Error::Interrupted.into())
+                    }
+                    Err(error) => Err(error).context("cannot read a password from the terminal"),
+                }
+            });
+        // A prompt that a signal cut short has left the echo off.
+        let _ = tcsetattr(&terminal, OptionalActions::Now, &settings);
+        answer
     }
 
     pub fn login(&self, path: &Path) -> Result<Zeroizing<String>> {
@@ -179,23 +205,9 @@ pub fn secret_variable(name: &str) -> Result<Zeroizing<String>> {
 }
 
 /// The terminal, if a person is at it.
-pub fn terminal() -> Option<File> {
+fn terminal() -> Option<File> {
     let attended = io::stdin().is_terminal() || io::stderr().is_terminal();
     attended.then(|| File::open("/dev/tty").ok())?
-}
-
-/// Asks without echo. With no terminal it fails at once, and names `ways` as the next step.
-pub fn ask(question: &str, ways: &str) -> Result<Zeroizing<String>> {
-    if terminal().is_none() {
-        return Err(
-            Exit::Usage.because(format!("a password is needed, and there is no terminal to ask at; {ways}"))
-        );
-    }
-    match rpassword::prompt_password(escape::message(question)) {
-        Ok(text) => Ok(Zeroizing::new(text)),
-        Err(error) if error.kind() == io::ErrorKind::Interrupted => Err(Error::Interrupted.into()),
-        Err(error) => Err(error).context("cannot read a password from the terminal"),
-    }
 }
 
 /// The first line that `command` prints. Errors do not repeat the command, which may hold the password.

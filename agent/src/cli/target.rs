@@ -122,8 +122,9 @@ impl Target {
                 Some(login) => login.clone(),
                 None => {
                     let question = format!("Server login password for {}: ", self.address);
-                    let login =
-                        secret::ask(&question, "give the server's login with --login-file or COFFER_LOGIN")?;
+                    let login = context
+                        .secrets
+                        .ask(&question, "give the server's login with --login-file or COFFER_LOGIN")?;
                     answer.get_or_init(|| login).clone()
                 }
             },
