@@ -3,10 +3,13 @@
 #![allow(dead_code, unused_imports)]
 
 mod backup;
+mod browse;
 mod cli;
+mod copy;
 mod error;
 mod format;
 mod monitor;
+mod mount;
 mod parallel;
 mod patterns;
 mod read;

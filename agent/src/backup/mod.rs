@@ -28,9 +28,11 @@ use self::assemble::Assembler;
 use self::change_cache::Changes;
 use self::dispatch::Dispatcher;
 use self::item::Item;
+pub use self::item::Place;
 pub use self::options::{Counts, Options, Selection, Source, Stored, Summary};
 use self::sources::Sources;
 use crate::error::{Error, Result};
+use crate::format::id::SnapshotId;
 use crate::format::snapshot::{Snapshot, SourceMark};
 use crate::format::tree::Entry;
 use crate::monitor::{Amount, Event, Monitor};
@@ -152,9 +154,13 @@ impl Job<'_> {
         let (counts, roots) = self.save(&writers)?;
         // All is read, though the last packs may take a while to upload.
         self.monitor.set_total(self.monitor.done());
-        let mut roots = roots.into_iter();
+        // The later snapshots are copies of the first, so that `copy` does not bring them a second time.
+        let (mut roots, mut origin) = (roots.into_iter(), None);
         for (writer, outcome) in writers.into_iter().zip(outcomes) {
-            *outcome = self.commit(writer, roots.next(), &counts).transpose();
+            *outcome = self.commit(writer, roots.next(), origin, &counts).transpose();
+            if let Some(Ok(stored)) = outcome {
+                origin.get_or_insert(stored.id);
+            }
         }
         Ok(Some(counts))
     }
@@ -197,7 +203,13 @@ impl Job<'_> {
         Ok((pass.conclude(counts)?, roots))
     }
 
-    fn commit(self, writer: Writer, root: Option<Entry>, counts: &Counts) -> Result<Option<Stored>> {
+    fn commit(
+        self,
+        writer: Writer,
+        root: Option<Entry>,
+        origin: Option<SnapshotId>,
+        counts: &Counts,
+    ) -> Result<Option<Stored>> {
         if let Some(error) = writer.failure() {
             return Err(error.clone());
         }
@@ -211,7 +223,7 @@ impl Job<'_> {
             problems: counts.problems,
             files: counts.files(),
             bytes: counts.bytes,
-            origin: None,
+            origin,
             root: root.ok_or(Error::Interrupted)?,
         };
         let marks = self.marks(&writer.repository, Some(counts))?;

@@ -14,7 +14,7 @@ use super::change_cache::Stamp;
 use super::item::{File, Found, Place, State};
 use super::worker::Worker;
 use crate::error::{Error, describe};
-use crate::format::tree::{MAX_ENTRY_LEN, Piece};
+use crate::format::tree::{MAX_PIECES, Piece};
 use crate::parallel::lock;
 use crate::system::Status;
 use crate::system::xattrs::Holder;
@@ -23,9 +23,6 @@ const ATTEMPTS: usize = 3;
 
 /// Files in `/proc` and some FUSE file systems have content and a size of zero. A few have no end.
 const MAX_UNSIZED: u64 = 1 << 30;
-
-/// Leaves room in an entry for the largest pieces, and for attributes.
-const MAX_PIECES: usize = MAX_ENTRY_LEN / 40;
 
 /// Stores the file's content, unless the change cache already gave it.
 pub fn read(pass: &Pass, worker: &mut Worker, file: &mut File) {

@@ -163,7 +163,7 @@ fn a_large_file_is_cut_the_same_however_it_arrives_and_an_insertion_costs_little
             .map(|chunk| chunk.len() as u64)
             .eq(pieces.iter().map(|piece| piece.size()))
     );
-    let (mut view, mut tail) = (FileView::new(&reader, &pieces), Vec::new());
+    let (mut view, mut tail) = (FileView::new(&reader.into_shared(), &pieces), Vec::new());
     view.seek(SeekFrom::End(-3_000_001)).and_then(|_| view.read_to_end(&mut tail)).unwrap();
     assert!(tail == content[content.len() - 3_000_001..]);
 

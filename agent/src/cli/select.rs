@@ -7,10 +7,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use coffer_config::units::Time;
 
+use super::Context;
 use crate::format::id::SnapshotId;
 use crate::format::snapshot::Snapshot;
 use crate::repository::Repository;
-use crate::repository::snapshots::Filter;
+use crate::repository::snapshots::{Filter, Snapshots};
 
 const HEADING: &str = "Choosing snapshots";
 
@@ -47,6 +48,26 @@ impl Selection {
     /// The snapshot that an id, a prefix or `latest` stands for.
     pub fn find(&self, repository: &Repository, name: &str) -> Result<(SnapshotId, Snapshot)> {
         Ok(repository.find_snapshot(name, &self.filter())?)
+    }
+
+    /// The snapshots that are named, or else all that pass the flags, oldest first. Those that cannot be
+    /// read are reported, and counted.
+    pub fn several(
+        &self,
+        context: &Context,
+        repository: &Repository,
+        names: &[String],
+    ) -> Result<(Vec<(SnapshotId, Snapshot)>, u64)> {
+        if names.is_empty() {
+            let (Snapshots { mut readable, damaged }, filter) = (repository.snapshots()?, self.filter());
+            readable.retain(|(_, snapshot)| filter.matches(snapshot));
+            damaged.iter().for_each(|(_, error)| context.console.error(error));
+            return Ok((readable, damaged.len() as u64));
+        }
+        let mut named = names.iter().map(|name| self.find(repository, name)).collect::<Result<Vec<_>>>()?;
+        named.sort_by_key(|(id, snapshot)| (snapshot.time, *id));
+        named.dedup_by_key(|(id, _)| *id);
+        Ok((named, 0))
     }
 }
 

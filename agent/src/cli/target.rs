@@ -99,6 +99,10 @@ impl Target {
         Ok(other)
     }
 
+    pub fn with_login_file(self, file: &std::path::Path) -> Self {
+        Self { login: Login::File(file.to_owned()), ..self }
+    }
+
     /// Gives up at the first network fault.
     pub fn without_retries(mut self) -> Self {
         self.options.retry_for = std::time::Duration::ZERO;

@@ -67,6 +67,8 @@ impl Snapshot {
             shared.extend(mark.source);
             shared.push(mark.empty.into());
         }
+        // Here too, so that a write-only key can tell which snapshots a copy may skip.
+        self.origin.iter().for_each(|origin| shared.field(ORIGIN, &origin.0));
         let mut object = header.0.to_vec();
         object.extend(((shared.len() + TAG_LEN) as u32).to_be_bytes());
         Frames::shared(keyring, &header, &name).append(&mut object, &shared);
@@ -155,9 +157,15 @@ pub fn marks(keyring: &Keyring, id: SnapshotId, object: &mut [u8]) -> Result<Vec
     Ok(open_marks(keyring, id, object)?.map(|opened| opened.marks).unwrap_or_default())
 }
 
+/// The id under which a snapshot was first made, which all its copies share. A tombstone has none.
+pub fn first_id(keyring: &Keyring, id: SnapshotId, object: &mut [u8]) -> Result<Option<SnapshotId>, Fault> {
+    Ok(open_marks(keyring, id, object)?.map(|opened| opened.origin.unwrap_or(id)))
+}
+
 struct Opened {
     header: Header,
     marks: Vec<SourceMark>,
+    origin: Option<SnapshotId>,
     private_at: usize,
 }
 
@@ -173,6 +181,12 @@ fn open_marks(keyring: &Keyring, id: SnapshotId, object: &mut [u8]) -> Result<Op
     let mut decoder = Decoder(Frames::shared(keyring, &header, &name).open(SHARED_AT, frame)?);
     let marks =
         decoder.list(|decoder| Ok(SourceMark { source: decoder.array()?, empty: decoder.byte()? != 0 }))?;
-    decoder.fields(|_, _| Ok(false))?;
-    Ok(Some(Opened { header, marks, private_at }))
+    let mut origin = None;
+    decoder.fields(|tag, value| {
+        if tag == ORIGIN {
+            origin = Some(SnapshotId(Decoder(value).array()?));
+        }
+        Ok(tag == ORIGIN)
+    })?;
+    Ok(Some(Opened { header, marks, origin, private_at }))
 }

@@ -12,6 +12,8 @@ use super::wire::{Decoder, Encode, text};
 pub const MAX_DEPTH: usize = 4096;
 /// The longest encoded entry: enough for a file of about 4 TiB.
 pub const MAX_ENTRY_LEN: usize = 256 << 20;
+/// Leaves room in an entry for the largest pieces, and for attributes.
+pub const MAX_PIECES: usize = MAX_ENTRY_LEN / 40;
 const MAX_NAME_LEN: usize = 4096;
 
 const USER: u64 = 2;
@@ -206,9 +208,14 @@ impl Entry {
 
     /// A file's length, and zero for everything else.
     pub fn size(&self) -> u64 {
+        self.pieces().iter().map(Piece::size).sum()
+    }
+
+    /// A file's content, and nothing for everything else.
+    pub fn pieces(&self) -> &[Piece] {
         match &self.node {
-            Node::File(pieces) => pieces.iter().map(Piece::size).sum(),
-            _ => 0,
+            Node::File(pieces) => pieces,
+            _ => &[],
         }
     }
 
@@ -218,6 +225,15 @@ impl Entry {
             Node::Directory { tree, .. } => Some(tree),
             _ => None,
         }
+    }
+
+    /// Equal for the names of one inode, if it has several. All else about them has to be equal too: a file
+    /// can change, or its inode number be used again, between the moments at which a backup meets two names.
+    pub fn link_identity(&self) -> Option<blake3::Hash> {
+        self.link?;
+        let mut bytes = Vec::new();
+        Self { name: Vec::new(), ..self.clone() }.encode(&mut bytes);
+        Some(blake3::hash(&bytes))
     }
 
     /// Appends the entry, without the length that precedes it in a tree.

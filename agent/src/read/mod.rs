@@ -1,11 +1,12 @@
 //! The way out of a repository: fetch a block by range, open it, decompress it, verify each chunk.
 
+mod ahead;
 mod compare;
 mod file_view;
 mod index;
+mod recent;
 mod trees;
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ use bytes::Bytes;
 pub use self::compare::has_content;
 pub use self::file_view::FileView;
 pub use self::index::{Block, Index};
+use self::recent::{Recent, Slot};
 pub use self::trees::TOO_DEEP;
 use crate::error::{Error, Result};
 use crate::format::Fault;
@@ -27,10 +29,6 @@ use crate::parallel::lock;
 use crate::repository::Repository;
 use crate::repository::cache::Shelf;
 
-/// How much plaintext the recently used blocks may hold.
-const RECENT_BYTES: usize = 16 << 20;
-const RECENT_BLOCKS: usize = 512;
-
 /// How long a listing that showed no change is believed. It keeps a damaged repository from being listed
 /// again for each of its missing chunks.
 const SETTLED_FOR: Duration = Duration::from_secs(5);
@@ -39,8 +37,7 @@ const SETTLED_FOR: Duration = Duration::from_secs(5);
 pub struct Reader {
     pub repository: Repository,
     index: Mutex<(Arc<Index>, Option<Instant>)>,
-    /// Most recently used first. Damage is remembered too, so that a bad block is fetched once.
-    recent: Mutex<VecDeque<(Block, Result<Bytes>)>>,
+    recent: Recent,
 }
 
 impl Reader {
@@ -54,7 +51,7 @@ impl Reader {
         Self {
             repository: repository.clone(),
             index: Mutex::new((Arc::new(index), None)),
-            recent: Mutex::default(),
+            recent: Recent::default(),
         }
     }
 
@@ -132,26 +129,14 @@ impl Reader {
     }
 
     fn block(&self, block: &Block) -> Result<Bytes> {
-        {
-            let mut recent = lock(&self.recent);
-            if let Some(found) =
-                recent.iter().position(|(other, _)| other == block).and_then(|at| recent.remove(at))
-            {
-                recent.push_front(found.clone());
-                return found.1;
-            }
-        }
-        let plain = self.load(block);
-        if matches!(plain, Ok(_) | Err(Error::Damaged { .. })) {
-            let mut recent = lock(&self.recent);
-            recent.push_front((block.clone(), plain.clone()));
-            let mut total = 0;
-            let fitting = recent.iter().take_while(|(block, _)| {
-                total += block.plain_len as usize;
-                total <= RECENT_BYTES
-            });
-            let keep = fitting.count().min(RECENT_BLOCKS);
-            recent.truncate(keep);
+        self.fill(block, &self.recent.slot(block).0)
+    }
+
+    /// Threads that want the same block share one read of it.
+    fn fill(&self, block: &Block, slot: &Slot) -> Result<Bytes> {
+        let plain = slot.get_or_init(|| self.load(block)).clone();
+        if !matches!(plain, Ok(_) | Err(Error::Damaged { .. })) {
+            self.recent.forget(slot);
         }
         plain
     }

@@ -25,6 +25,8 @@ pub enum Shelf {
     Trees,
     /// The change cache of each set of sources.
     Changes,
+    /// What `copy` made of the files of each other repository.
+    Copies,
 }
 
 /// The default keeps nothing.
@@ -49,6 +51,7 @@ impl Cache {
             Shelf::Index => "index",
             Shelf::Trees => "trees",
             Shelf::Changes => "changes",
+            Shelf::Copies => "copies",
         };
         Some(self.0.as_ref()?.join(name))
     }

@@ -32,25 +32,16 @@ pub struct Links {
     kept: HashSet<Inode>,
 }
 
-/// Names are linked only if all else about them is equal too: a file can change, or its inode number be
-/// used again, between the moments at which a backup meets two of its names.
-fn identity(entry: &Entry) -> Option<blake3::Hash> {
-    entry.link?;
-    let mut bytes = Vec::new();
-    Entry { name: Vec::new(), ..entry.clone() }.encode(&mut bytes);
-    Some(blake3::hash(&bytes))
-}
-
 impl Links {
     /// The anchor of an entry whose inode has been met before.
     pub fn anchor_of(&self, entry: &Entry) -> Option<Arc<Anchor>> {
-        self.anchors.get(&identity(entry)?).cloned()
+        self.anchors.get(&entry.link_identity()?).cloned()
     }
 
     /// Makes `path` the first name of the entry's inode, if that has several.
     pub fn add(&mut self, entry: &Entry, path: impl FnOnce() -> PathBuf) -> Option<Arc<Anchor>> {
         let (identity, anchor) =
-            (identity(entry)?, Arc::new(Anchor { path: path(), inode: OnceLock::new() }));
+            (entry.link_identity()?, Arc::new(Anchor { path: path(), inode: OnceLock::new() }));
         self.anchors.insert(identity, anchor.clone());
         Some(anchor)
     }

@@ -1,53 +1,126 @@
 //! `coffer dump`.
 
-use std::io::{BufRead, Write};
-use std::path::PathBuf;
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::Context as _;
+use anyhow::{Context as _, Result};
+use coffer_common::compression::Compression;
 use coffer_common::escape;
+use coffer_common::stream::{Compress, Sink, Stage};
 
+use crate::browse::write_archive;
 use crate::cli::output::file::OutputFile;
 use crate::cli::output::show;
 use crate::cli::select::{Selection, SnapshotPath};
-use crate::cli::{Context, Exit, Outcome};
-use crate::format::tree::Node;
+use crate::cli::{Context, Exit, Outcome, signals};
+use crate::error::{Error, describe};
+use crate::format::tree::{Entry, Node};
+use crate::monitor::{Amount, Monitor};
 use crate::read::{FileView, Reader};
 
-/// Write a stored file to standard output
+/// Write a stored file to standard output, or a directory as a tar archive
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   coffer dump latest /etc/fstab
-  coffer dump latest --job database /postgres.sql | psql")]
+  coffer dump latest --job database /postgres.sql | psql
+  coffer dump latest:/srv www --archive tar.gz --output www.tar.gz")]
 pub struct Args {
-    /// An id, the start of one, or `latest`
-    #[arg(value_name = "SNAPSHOT")]
+    /// An id, the start of one, or `latest`; with :DIR, PATH and the names in an archive start there
+    #[arg(value_name = "SNAPSHOT[:DIR]")]
     place: SnapshotPath,
-    /// The file, by its path in the snapshot
+    /// The file or directory, by its path in the snapshot
     path: Option<PathBuf>,
+    /// Write an archive, even of one file [default for a directory: tar, or as --output is named]
+    #[arg(short, long, value_name = "FORMAT")]
+    archive: Option<Archive>,
+    /// Write to this file, which appears only when it is whole
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
     #[command(flatten)]
     selection: Selection,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Archive {
+    Tar,
+    #[value(name = "tar.gz", alias = "tgz")]
+    TarGz,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         let repository = context.open()?;
-        let (_, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
-        let reader = Reader::new(&repository, &context.progress_bar("dump"))?;
-        let path = self.place.join(&self.path.unwrap_or_default());
+        let (id, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
+        let progress = context.progress_bar("dump");
+        let reader = Reader::new(&repository, &progress)?.into_shared();
+        let path = self.place.join(self.path.as_deref().unwrap_or(Path::new("")));
         let entry = reader.require(&snapshot.root, &path)?;
-        let Node::File(pieces) = &entry.node else {
-            anyhow::bail!("{} is a {}, not a file", escape::path(&path), show::kind(&entry.node).0);
-        };
-        let (mut view, mut out) = (FileView::new(&reader, pieces), OutputFile::create(None)?.writer()?);
-        loop {
-            context.proceed()?;
-            let bytes = view.fill_buf().with_context(|| escape::path(&path))?;
-            let length = bytes.len();
-            if length == 0 {
-                return Ok(Exit::Done);
+        let archive = self.archive.or_else(|| entry.tree().map(|_| self.default_archive()));
+        if archive.is_none() && !matches!(entry.node, Node::File(_)) {
+            let kind = show::kind(&entry.node).0;
+            anyhow::bail!("{} is a {kind}, not a file; `coffer ls -l` describes it", escape::path(&path));
+        }
+        if entry.tree().is_some() {
+            show::warn_if_partial(&context.console, id, &snapshot);
+        }
+        let output = OutputFile::create(self.output.as_deref())?;
+        let (out, monitor) = (output.writer()?, progress.monitor());
+        if out.is_terminal() {
+            if archive.is_some() {
+                return Err(Exit::Usage
+                    .because("an archive is not written to a terminal; give --output, or use a pipe"));
             }
-            out.write_all(bytes).context("cannot write to standard output")?;
-            view.consume(length);
+            progress.finish();
+        }
+        let name = match path.strip_prefix(self.place.path_or_root())? {
+            name if name == "" && entry.tree().is_none() => entry.file_name().into(),
+            name => name.to_owned(),
+        };
+        signals::abandonable(&context.cancel, signals::GRACE, move || match archive {
+            Some(archive) => dump_archive(&reader, &name, &entry, archive, out, &monitor),
+            None => dump_file(&reader, &entry, out, &monitor).with_context(|| escape::path(&path)),
+        })?;
+        output.commit()?;
+        Ok(Exit::Done)
+    }
+
+    fn default_archive(&self) -> Archive {
+        match self.output.as_deref().and_then(Path::extension) {
+            Some(extension) if extension == "gz" || extension == "tgz" => Archive::TarGz,
+            _ => Archive::Tar,
         }
     }
+}
+
+fn unwritable(error: io::Error) -> Error {
+    Error::Failed(format!("cannot write the output: {}", describe(error)))
+}
+
+fn dump_file(reader: &Arc<Reader>, entry: &Entry, mut out: File, monitor: &Monitor) -> Result<()> {
+    monitor.set_total(Amount { files: 1, bytes: entry.size() });
+    Ok(FileView::new(reader, entry.pieces()).pass_on(u64::MAX, |bytes| {
+        monitor.proceed()?;
+        monitor.advance(0, bytes.len() as u64);
+        out.write_all(bytes).map_err(unwritable)
+    })?)
+}
+
+fn dump_archive(
+    reader: &Arc<Reader>,
+    name: &Path,
+    entry: &Entry,
+    archive: Archive,
+    out: File,
+    monitor: &Monitor,
+) -> Result<()> {
+    let sink = Sink(BufWriter::with_capacity(64 << 10, out));
+    let mut chain = match archive {
+        Archive::Tar => sink.boxed(),
+        Archive::TarGz => Compress::new(sink, Compression::Gzip(3))?.boxed(),
+    };
+    write_archive(reader, name, entry, monitor, |bytes| chain.write_all(bytes).map_err(unwritable))?;
+    chain.finish().map_err(unwritable)?;
+    Ok(())
 }

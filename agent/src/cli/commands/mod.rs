@@ -7,11 +7,15 @@ use super::{Context, Outcome};
 mod backup;
 mod completions;
 mod config;
+mod copy;
+mod diff;
 mod dump;
+mod find;
 mod init;
 mod key;
 mod ls;
 mod man;
+mod mount;
 mod open;
 mod restore;
 mod run;
@@ -43,8 +47,12 @@ commands! {
     Run(run),
     Snapshots(snapshots),
     Ls(ls),
+    Find(find),
+    Diff(diff),
     Restore(restore),
     Dump(dump),
+    Mount(mount),
+    Copy(copy),
     Key(key),
     Config(config),
     Seal(seal),

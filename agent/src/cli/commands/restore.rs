@@ -99,13 +99,7 @@ impl Args {
         }
         let repository = target.open(context)?;
         let (id, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
-        if snapshot.is_partial() {
-            let missing = show::count(snapshot.problems, "path");
-            context.console.warn(format_args!(
-                "snapshot {} is partial: its backup could not save {missing}",
-                show::id(id)
-            ));
-        }
+        show::warn_if_partial(&context.console, id, &snapshot);
         let progress = context.progress("restore");
         let reader = Reader::new(&repository, &progress)?;
         let done = restore::run(&reader, &snapshot.root, &self.place.path_or_root(), &options, &progress)?;

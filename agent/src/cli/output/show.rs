@@ -7,11 +7,20 @@ use coffer_common::escape;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
+use super::Console;
 use crate::format::id::SnapshotId;
+use crate::format::snapshot::Snapshot;
 use crate::format::tree::{Entry, Node, Time};
 
 pub fn id(id: SnapshotId) -> String {
     format!("{id:.8}")
+}
+
+pub fn warn_if_partial(console: &Console, snapshot_id: SnapshotId, snapshot: &Snapshot) {
+    if snapshot.is_partial() {
+        let (id, missing) = (id(snapshot_id), count(snapshot.problems, "path"));
+        console.warn(format_args!("snapshot {id} is partial: its backup could not save {missing}"));
+    }
 }
 
 pub fn bytes(count: u64) -> String {

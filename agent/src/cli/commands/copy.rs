@@ -1,0 +1,147 @@
+//! `coffer copy`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::cli::output::show;
+use crate::cli::secret::Source;
+use crate::cli::select::Selection;
+use crate::cli::target::Target;
+use crate::cli::{Context, Exit, Outcome};
+use crate::copy::{Copied, Copier};
+use crate::format::id::SnapshotId;
+use crate::format::snapshot::Snapshot;
+use crate::repository::Repository;
+
+const HEADING: &str = "The destination (by default, with the source's credentials)";
+
+/// Copy snapshots to another repository
+///
+/// It sends only what the destination lacks, and keeps times, tags and holds. Run it again to resume.
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  coffer copy --to /mnt/usb/coffer --to-password-file usb.password
+  coffer copy --to offsite latest")]
+pub struct Args {
+    /// Ids, starts of ids, or `latest` [default: all]
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+    /// An existing repository: its address, or its name in the configuration
+    #[arg(long, value_name = "REPOSITORY", help_heading = HEADING)]
+    to: OsString,
+    /// Read its encryption password from this file
+    #[arg(long, value_name = "FILE", group = "to_secret", help_heading = HEADING)]
+    to_password_file: Option<PathBuf>,
+    /// Use this exported key for it, which may be write-only
+    #[arg(long, value_name = "FILE", group = "to_secret", help_heading = HEADING)]
+    to_key_file: Option<PathBuf>,
+    /// Ask for its password, if it is encrypted
+    #[arg(long, group = "to_secret", help_heading = HEADING)]
+    to_ask_password: bool,
+    /// Read its server's login password from this file
+    #[arg(long, value_name = "FILE", help_heading = HEADING)]
+    to_login_file: Option<PathBuf>,
+    #[command(flatten)]
+    selection: Selection,
+}
+
+#[derive(Default)]
+struct Tally {
+    copied: u64,
+    present: u64,
+    stored: u64,
+    problems: u64,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Outcome {
+        let from = context.target()?;
+        let source = from.open(context)?;
+        let (snapshots, damaged) = self.selection.several(context, &source, &self.snapshots)?;
+        let destination = self.destination(context, &from)?;
+        let progress = context.progress("copy");
+        let mut copier = Copier::new(&source, &destination, &progress)?;
+        let mut tally = Tally { problems: damaged, ..Tally::default() };
+        for (id, snapshot) in &snapshots {
+            context.proceed()?;
+            tally.copy(context, &mut copier, *id, snapshot)?;
+        }
+        let (Tally { copied, present, stored, problems }, elapsed) = (tally, progress.finish());
+        let text = format!(
+            "{} copied, {present} already there; {} stored",
+            show::count(copied, "snapshot"),
+            show::bytes(stored)
+        );
+        let summary = json!({
+            "message_type": "summary",
+            "snapshots_copied": copied,
+            "snapshots_present": present,
+            "bytes_stored": stored,
+            "errors": problems,
+            "seconds_elapsed": show::seconds(elapsed),
+        });
+        context.console.result(text, summary)?;
+        Ok(if problems > 0 && copied + present == 0 { Exit::Failed } else { Exit::unless(problems) })
+    }
+
+    fn destination(&self, context: &Context, from: &Target) -> Result<Repository> {
+        let mut to = from.beside(context, &self.to)?;
+        if to.address == from.address {
+            return Err(Exit::Usage.because("--to names the repository that is being copied; name another"));
+        }
+        let key = self.to_key_file.clone().map(Source::KeyFile);
+        let secret = key.or(self.to_password_file.clone().map(Source::PasswordFile));
+        let is_given = secret.is_some() || self.to_ask_password;
+        if is_given {
+            to.secrets = secret.into_iter().collect();
+        }
+        if let Some(file) = &self.to_login_file {
+            to = to.with_login_file(file);
+        }
+        to.open(context).map_err(|error| match Exit::of(&error) {
+            Exit::WrongKey if !is_given => Exit::WrongKey.because(format!(
+                "{error:#}; if the destination has its own, give --to-password-file, --to-key-file or --to-ask-password"
+            )),
+            _ => error,
+        })
+    }
+}
+
+impl Tally {
+    /// Damage spoils one snapshot. Any other failure would spoil the rest too, and ends the run.
+    fn copy(
+        &mut self,
+        context: &Context,
+        copier: &mut Copier,
+        id: SnapshotId,
+        snapshot: &Snapshot,
+    ) -> Result<()> {
+        let name = format!("snapshot {} of {}", show::id(id), show::time(snapshot.time));
+        let Copied { id: copy, stored } = match copier.copy(id, snapshot) {
+            Ok(copied) => copied,
+            Err(error) if error.is_damage() => {
+                self.problems += 1;
+                context.console.error(format_args!("{name} was not copied: {error}"));
+                return Ok(());
+            }
+            Err(error) => return Err(anyhow::Error::from(error).context(format!("{name} was not copied"))),
+        };
+        if let Some(stored) = stored {
+            (self.copied, self.stored) = (self.copied + 1, self.stored + stored);
+            let row = json!({"message_type": "copied", "source_id": id, "snapshot_id": copy, "bytes_stored": stored});
+            context.console.result(format!("{name} copied as {}", show::id(copy)), row)?;
+        } else {
+            self.present += 1;
+        }
+        if let Err(error) = copier.pass_on_hold(id, copy) {
+            self.problems += 1;
+            context
+                .console
+                .error(format_args!("{name} is held, and its copy {} is not: {error}", show::id(copy)));
+        }
+        Ok(())
+    }
+}

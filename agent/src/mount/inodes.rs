@@ -1,0 +1,142 @@
+//! The things that the kernel knows by number. Numbers are hashes, so they stay the same after the kernel
+//! has forgotten something, and only what it remembers takes memory.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+
+use fuser::{Errno, FileAttr, FileType, INodeNo};
+
+use super::snapshots::Shown;
+use crate::format::tree::{Coverage, Entry, Metadata, Node, Piece, Time};
+use crate::parallel::lock;
+
+pub const IDS: INodeNo = INodeNo(2);
+pub const SNAPSHOTS: INodeNo = INodeNo(3);
+
+pub struct Inode {
+    pub number: INodeNo,
+    pub parent: INodeNo,
+    /// The snapshot's directory, within which hard links share a number.
+    top: INodeNo,
+    pub entry: Entry,
+}
+
+pub struct Inodes {
+    /// Random, so that nobody can store names whose numbers collide.
+    key: [u8; 32],
+    /// Of the things that the mount makes up.
+    own: Metadata,
+    /// Each with the number of lookups that the kernel has not forgotten.
+    known: Mutex<HashMap<INodeNo, (Arc<Inode>, u64)>>,
+}
+
+impl Inodes {
+    pub fn new() -> Self {
+        let own = Metadata {
+            mode: 0o555,
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            mtime: jiff::Timestamp::now().into(),
+            ..Metadata::default()
+        };
+        let inodes = Self { key: coffer_common::crypto::random(), own, known: Mutex::default() };
+        inodes.remember(inodes.own_directory(INodeNo::ROOT, ""));
+        inodes
+    }
+
+    pub fn own_directory(&self, number: INodeNo, name: &str) -> Inode {
+        let node = Node::Directory { tree: Vec::new(), coverage: Coverage::Whole };
+        let entry = Entry { name: name.into(), metadata: self.own.clone(), node, link: None };
+        Inode { number, parent: INodeNo::ROOT, top: number, entry }
+    }
+
+    pub fn latest(&self, target: &str) -> Inode {
+        let (metadata, node) = (Metadata { mode: 0o777, ..self.own.clone() }, Node::Symlink(target.into()));
+        let entry = Entry { name: "latest".into(), metadata, node, link: None };
+        Inode {
+            number: self.number(SNAPSHOTS, &[b"latest", target.as_bytes()]),
+            parent: SNAPSHOTS,
+            top: SNAPSHOTS,
+            entry,
+        }
+    }
+
+    pub fn snapshot(&self, parent: INodeNo, name: &[u8], shown: &Shown) -> Inode {
+        let number = self.number(parent, &[&shown.id.0, name]);
+        Inode { number, parent, top: number, entry: Entry { name: name.to_vec(), ..shown.root.clone() } }
+    }
+
+    pub fn child(&self, parent: &Inode, entry: Entry) -> Inode {
+        let number = match entry.link_identity().filter(|_| entry.tree().is_none()) {
+            Some(identity) => self.number(parent.top, &[b"/", identity.as_bytes()]),
+            None => self.number(parent.number, &[&entry.name]),
+        };
+        Inode { number, parent: parent.number, top: parent.top, entry }
+    }
+
+    fn number(&self, within: INodeNo, parts: &[&[u8]]) -> INodeNo {
+        let hash = blake3::keyed_hash(&self.key, &[&within.0.to_le_bytes()[..], &parts.concat()].concat());
+        INodeNo((u64::from_le_bytes(std::array::from_fn(|at| hash.as_bytes()[at])) >> 1).max(SNAPSHOTS.0 + 1))
+    }
+
+    pub fn remember(&self, inode: Inode) {
+        lock(&self.known).entry(inode.number).or_insert_with(|| (Arc::new(inode), 0)).1 += 1;
+    }
+
+    pub fn forget(&self, number: INodeNo, lookups: u64) {
+        let mut known = lock(&self.known);
+        let Some((_, left)) = known.get_mut(&number) else { return };
+        *left = left.saturating_sub(lookups);
+        if *left == 0 && number != INodeNo::ROOT {
+            known.remove(&number);
+        }
+    }
+
+    pub fn get(&self, number: INodeNo) -> Result<Arc<Inode>, Errno> {
+        lock(&self.known).get(&number).map(|(inode, _)| inode.clone()).ok_or(Errno::ESTALE)
+    }
+}
+
+impl Inode {
+    pub fn attributes(&self) -> FileAttr {
+        let Entry { metadata, node, link, .. } = &self.entry;
+        // The kernel's packing of a device number into 32 bits.
+        let device = |major: u32, minor: u32| (minor & 0xff) | (major & 0xfff) << 8 | (minor & !0xff) << 12;
+        let (kind, size, rdev) = match *node {
+            Node::File(_) => (FileType::RegularFile, self.entry.size(), 0),
+            Node::Directory { .. } => (FileType::Directory, 0, 0),
+            Node::Symlink(ref target) => (FileType::Symlink, target.len() as u64, 0),
+            Node::Fifo => (FileType::NamedPipe, 0, 0),
+            Node::CharDevice { major, minor } => (FileType::CharDevice, 0, device(major, minor)),
+            Node::BlockDevice { major, minor } => (FileType::BlockDevice, 0, device(major, minor)),
+        };
+        let data: u64 =
+            self.entry.pieces().iter().filter_map(Piece::chunk).map(|chunk| u64::from(chunk.len)).sum();
+        let time = system_time(metadata.mtime).unwrap_or(SystemTime::UNIX_EPOCH);
+        FileAttr {
+            ino: self.number,
+            size,
+            blocks: data.div_ceil(512),
+            atime: time,
+            mtime: time,
+            ctime: time,
+            crtime: time,
+            kind,
+            perm: metadata.mode as u16,
+            // The true count is not stored. Any above one makes `cp -a` and `rsync -H` keep the links.
+            nlink: if link.is_some() && kind != FileType::Directory { 2 } else { 1 },
+            uid: metadata.uid,
+            gid: metadata.gid,
+            rdev,
+            blksize: 128 << 10,
+            flags: 0,
+        }
+    }
+}
+
+fn system_time(Time { seconds, nanoseconds }: Time) -> Option<SystemTime> {
+    let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(seconds.unsigned_abs()));
+    let second = if seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
+    second?.checked_add(Duration::from_nanos(nanoseconds.into()))
+}

@@ -1,0 +1,57 @@
+//! The blocks that were used last, with those that are still on their way.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use bytes::Bytes;
+
+use super::Block;
+use crate::error::Result;
+use crate::parallel::lock;
+
+const MAX_BLOCKS: usize = 512;
+
+/// A block's plaintext, once it is there. Damage is remembered too, so that a bad block is fetched once.
+pub type Slot = Arc<OnceLock<Result<Bytes>>>;
+
+pub struct Recent {
+    /// Most recently used first.
+    blocks: Mutex<VecDeque<(Block, Slot)>>,
+    /// How much plaintext they may hold.
+    room: usize,
+}
+
+impl Default for Recent {
+    fn default() -> Self {
+        Self::with_room(16 << 20)
+    }
+}
+
+impl Recent {
+    pub fn with_room(room: usize) -> Self {
+        Self { blocks: Mutex::default(), room }
+    }
+
+    /// The place of `block`, and whether it is new.
+    pub fn slot(&self, block: &Block) -> (Slot, bool) {
+        let mut blocks = lock(&self.blocks);
+        let found = blocks.iter().position(|(other, _)| other == block).and_then(|at| blocks.remove(at));
+        let is_new = found.is_none();
+        let (block, slot) = found.unwrap_or_else(|| (block.clone(), Slot::default()));
+        blocks.push_front((block, slot.clone()));
+        if is_new {
+            let mut total = 0;
+            let fitting = blocks.iter().take_while(|(block, _)| {
+                total += block.plain_len as usize;
+                total <= self.room
+            });
+            let keep = fitting.count().min(MAX_BLOCKS);
+            blocks.truncate(keep);
+        }
+        (slot, is_new)
+    }
+
+    pub fn forget(&self, slot: &Slot) {
+        lock(&self.blocks).retain(|(_, other)| !Arc::ptr_eq(other, slot));
+    }
+}
