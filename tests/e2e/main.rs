@@ -1,16 +1,20 @@
 //! End-to-end tests, which drive the real programs. One module a topic.
 
+mod browse;
+mod copies;
 mod cron;
 mod fidelity;
 mod first_try;
 mod fixture_proxy;
 mod fixture_server;
+mod fixture_tree;
 mod fixture_user;
 mod harness;
 mod hooks;
 mod jobs;
 mod keys;
 mod live_restore;
+mod mount;
 mod output;
 mod refusals;
 mod run_reports;

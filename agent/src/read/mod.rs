@@ -16,7 +16,7 @@ pub use self::compare::has_content;
 pub use self::file_view::FileView;
 pub use self::index::{Block, Index};
 use self::recent::{Recent, Slot};
-pub use self::trees::TOO_DEEP;
+pub use self::trees::{Entries, TOO_DEEP};
 use crate::error::{Error, Result};
 use crate::format::Fault;
 use crate::format::block::{BlockDecoder, Encoded};

@@ -69,6 +69,7 @@ impl Args {
             context.proceed()?;
             tally.copy(context, &mut copier, *id, snapshot)?;
         }
+        drop(copier);
         let (Tally { copied, present, stored, problems }, elapsed) = (tally, progress.finish());
         let text = format!(
             "{} copied, {present} already there; {} stored",

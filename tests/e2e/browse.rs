@@ -1,0 +1,173 @@
+//! `find`, `diff` and `dump`, and what fetching one file costs.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use serde_json::Value;
+
+use crate::fixture_server::Server;
+use crate::fixture_tree::{assert_privileged_tree, damage_largest_pack, privileged_tree};
+use crate::harness::{Outcome, Sandbox, files_under, noise, wait_until};
+
+fn backup(sandbox: &Sandbox, flags: &[&str]) -> String {
+    let summary = sandbox.coffer(["backup", "data", "--json"]).args(flags).ok().summary();
+    summary["snapshot_id"].as_str().unwrap().to_owned()
+}
+
+/// The lines of standard output, with paths relative to `data`.
+fn lines(sandbox: &Sandbox, outcome: Outcome) -> Vec<String> {
+    let prefix = format!("{}/", sandbox.path("data").display());
+    outcome.stdout.lines().map(|line| line.replace(&prefix, "")).collect()
+}
+
+#[test]
+fn find_shows_each_version_once_with_the_snapshots_that_have_it() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("data/notes/Plan.txt", "one");
+    let first = backup(&sandbox, &["--time", "2026-01-01"]);
+    sandbox.write("data/notes/other", "changes the directory");
+    let second = backup(&sandbox, &["--time", "2026-01-02"]);
+    sandbox.write("data/notes/Plan.txt", "three");
+    let third = backup(&sandbox, &["--time", "2026-01-03"]);
+    fs::remove_file(sandbox.path("data/notes/Plan.txt")).unwrap();
+    backup(&sandbox, &["--time", "2026-01-04"]);
+
+    let found = sandbox.coffer(["find", "*.txt", "--json"]).ok().json_lines();
+    let versions: Vec<_> =
+        found.iter().map(|version| (version["size"].clone(), version["snapshots"].clone())).collect();
+    assert_eq!(versions, [(3.into(), [&*first, &second].into()), (5.into(), [&*third].into())]);
+    let found =
+        lines(&sandbox, sandbox.coffer(["find", "-i", "notes/plan.*", "--before", "2026-01-02 12:00"]).ok());
+    assert!(found.len() == 1 && found[0].starts_with(&second[..8]), "{found:?}");
+    assert!(found[0].ends_with("3 B  notes/Plan.txt  (in 2 snapshots)"), "{found:?}");
+    assert_eq!(sandbox.coffer(["find", "plan"]).ok().says("nothing matches in 4 snapshots").stdout, "");
+}
+
+#[test]
+fn diff_names_the_same_changes_between_snapshots_and_against_the_disk() {
+    let sandbox = Sandbox::with_repository();
+    for name in ["same", "edited", "gone/file", "mode", "retyped/inner", "skipped.tmp"] {
+        sandbox.write(format!("data/{name}"), "before");
+    }
+    symlink("same", sandbox.path("data/link")).unwrap();
+    let old = backup(&sandbox, &[]);
+    assert_eq!(sandbox.coffer(["diff", "latest", "--live"]).ok().says("no differences").stdout, "");
+
+    let time = sandbox.path("data/edited").metadata().unwrap().modified().unwrap();
+    let edited = fs::File::options().write(true).open(sandbox.write("data/edited", "BEFORE")).unwrap();
+    edited.set_modified(time).unwrap();
+    fs::remove_dir_all(sandbox.path("data/gone")).unwrap();
+    fs::remove_dir_all(sandbox.path("data/retyped")).unwrap();
+    fs::remove_file(sandbox.path("data/link")).unwrap();
+    symlink("mode", sandbox.path("data/link")).unwrap();
+    fs::set_permissions(sandbox.path("data/mode"), PermissionsExt::from_mode(0o700)).unwrap();
+    for name in ["retyped", "new/a\nb", "skipped.tmp", "../beside"] {
+        sandbox.write(format!("data/{name}"), "after");
+    }
+    let expected = [
+        "M edited",
+        "- gone/",
+        "- gone/file",
+        "M link",
+        "U mode",
+        "+ new/",
+        r"+ new/a\nb",
+        "T retyped",
+        "- retyped/inner",
+    ];
+    let diff = |args: &[&str]| lines(&sandbox, sandbox.coffer(["diff", "-e", "*.tmp"]).args(args).ok());
+    assert_eq!(diff(&[&old, "--live"]), expected);
+    assert_eq!(diff(&[&old, "--live", "--quick"]), expected[1..]);
+    backup(&sandbox, &[]);
+    assert_eq!(diff(&[&old, "latest"]), expected);
+    for (name, expected) in [("gone", &expected[1..3]), ("link", &expected[3..4])] {
+        let place = format!("{old}:{}", sandbox.path("data").join(name).display());
+        assert_eq!(diff(&[&place, "latest"]), expected);
+        assert_eq!(diff(&[&place, "--live"]), expected);
+    }
+    let summary = sandbox.coffer(["diff", "latest", &old, "--json"]).ok().summary();
+    assert_eq!([&summary["added"], &summary["removed"], &summary["modified"]], [3, 2, 3]);
+    sandbox.coffer(["diff", "latest:/absent", &old]).exits(1).says("/absent is not in this snapshot");
+}
+
+#[test]
+#[ignore = "needs root, GNU tar, rsync and setfacl"]
+fn gnu_tar_unpacks_a_dumped_directory_with_all_its_metadata() {
+    let sandbox = Sandbox::with_repository();
+    privileged_tree(&sandbox, "data");
+    backup(&sandbox, &[]);
+    let place = format!("latest:{}", sandbox.path("").display());
+    for (format, flags) in
+        [("tar", &["--acls", "--xattrs"][..]), ("tar.gz", &["-z", "--xattrs", "--xattrs-include=*"])]
+    {
+        let archive = sandbox.coffer(["dump", &place, "data", "--archive", format]).ok().bytes;
+        assert!(archive.len() < 6 << 20, "holes take no room");
+        fs::create_dir(sandbox.path(format)).unwrap();
+        let tar = sandbox.program("tar").args(["-xpf-", "--warning=no-timestamp", "-C", format]).args(flags);
+        assert_eq!(tar.stdin(archive).ok().stderr, "");
+        assert_privileged_tree(&sandbox, &sandbox.path("data"), &sandbox.path(format).join("data"));
+    }
+}
+
+#[test]
+fn a_dump_that_meets_damage_fails_and_leaves_no_output_file() {
+    let sandbox = Sandbox::with_repository();
+    let content = noise(1, 3 << 20);
+    let file = sandbox.write("data/file", &content);
+    backup(&sandbox, &[]);
+    sandbox.coffer(["dump", "latest", "--output", "whole"]).arg(&file).ok();
+    assert!(fs::read(sandbox.path("whole")).unwrap() == content);
+    sandbox.coffer(["dump", "latest", "--output", "all.tar.gz"]).ok();
+    assert_eq!(fs::read(sandbox.path("all.tar.gz")).unwrap()[..2], [0x1f, 0x8b]);
+
+    damage_largest_pack(&sandbox.path("repo"));
+    let cut = sandbox.coffer(["dump", "latest"]).arg(&file).exits(1);
+    assert!(content.starts_with(&cut.says("is damaged").bytes));
+    fs::create_dir(sandbox.path("out")).unwrap();
+    sandbox
+        .coffer(["dump", "latest", "/", "-o", "out/all.tar"])
+        .exits(1)
+        .says("data/file")
+        .says("incomplete");
+    assert!(files_under(sandbox.path("out")).is_empty());
+}
+
+#[test]
+fn one_small_file_of_a_large_snapshot_costs_a_few_ranged_reads() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox);
+    let login = server.user("web1", &[]);
+    for number in 0..2000 {
+        sandbox.write(format!("data/{}/{number}", number % 40), noise(number, 20_000));
+    }
+    server.coffer(&login, ["init"]).ok();
+    server.coffer(&login, ["backup", "data"]).ok();
+    let file = sandbox.path("data/34/1234");
+    let place = format!("latest:{}", file.display());
+    for (command, mark) in
+        [(&["dump", &place][..], "/after-dump"), (&["restore", &place, "-t", "out"], "/after-restore")]
+    {
+        let before = requests_until(&server, &login, &format!("{mark}-start")).len();
+        server.coffer(&login, ["--no-cache"]).args(command).ok();
+        let requests = &requests_until(&server, &login, mark)[before..];
+        let of_packs =
+            requests.iter().filter(|request| request["path"].as_str().unwrap().contains("/packs/"));
+        let reads: Vec<_> = of_packs.filter(|request| request["path"] != "/web1/packs/").collect();
+        assert!(
+            (1..=3).contains(&reads.len()) && reads.iter().all(|read| read["status"] == 206),
+            "{reads:?}"
+        );
+        let bytes: u64 = requests.iter().filter_map(|request| request["bytes_out"].as_u64()).sum();
+        assert!(requests.len() <= 14 && (20_000..2 << 20).contains(&bytes), "{bytes} bytes in {requests:?}");
+    }
+    assert!(fs::read(sandbox.path("out/1234")).unwrap() == fs::read(file).unwrap());
+}
+
+/// The server's log of requests, once one for `mark` has reached it.
+fn requests_until(server: &Server, login: &crate::fixture_server::Login, mark: &str) -> Vec<Value> {
+    login.request("GET", mark, b"");
+    wait_until("the log is written", || server.log().contains(&format!("\"{mark}\"")));
+    let lines =
+        server.log().lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).collect::<Vec<_>>();
+    lines.into_iter().filter(|line| line["event"] == "request").collect()
+}
