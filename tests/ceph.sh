@@ -23,7 +23,7 @@ free_port() {
 quietly() {
     timeout 180 "$@" >>"$dir/setup.log" 2>&1 || {
         echo "ceph.sh: $1 failed" >&2
-        tail -n 20 "$dir"/*.log >&2
+        tail -n 5 "$dir"/*.log >&2
         exit 1
     }
 }
@@ -47,6 +47,8 @@ ms bind msgr1 = false
 auth cluster required = none
 auth service required = none
 auth client required = none
+# The gateway would ask for an encrypted connection, which needs the authentication that is off here.
+ms mon client mode = crc
 run dir = $dir
 crash dir = $dir
 admin socket =

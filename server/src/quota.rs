@@ -132,14 +132,11 @@ pub(crate) struct Booking {
 
 impl Booking {
     /// The object is stored.
-    pub(crate) fn keep(self) {
+    pub(crate) fn keep(mut self) {
         let mut figures = self.meter.figures();
         figures.usage.live = figures.usage.live.plus(self.size);
         figures.added = figures.added.plus(self.size);
-        figures.booked -= self.size.total();
-        drop(figures);
-        let mut settled = self;
-        settled.size = Tally::default();
+        figures.booked -= std::mem::take(&mut self.size).total();
     }
 }
 

@@ -215,6 +215,11 @@ impl Storage {
         }
     }
 
+    /// For a change that is found done already: it may not be durable yet.
+    pub(crate) async fn settle(&self, path: &str) -> Result<()> {
+        if self.bucket.is_some() { Ok(()) } else { self.on_disk("sync", path, Disk::settle).await }
+    }
+
     /// Removes a folder of records.
     pub(crate) async fn remove_folder(&self, path: &str) -> Result<()> {
         for name in self.names(path).await? {

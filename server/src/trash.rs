@@ -51,7 +51,7 @@ pub(crate) fn timestamp(time: SystemTime) -> Timestamp {
 /// Takes an object out of its repository, and returns its size if it was there.
 pub(crate) async fn discard(storage: &Storage, repository: &Repository, key: &Key) -> Result<Option<u64>> {
     let path = repository.path(key);
-    let Some(entry) = storage.stat(&path).await? else { return Ok(None) };
+    let Some(entry) = storage.stat(&path).await? else { return storage.settle(&path).await.map(|()| None) };
     if !keeps(key.kind()) {
         return storage.remove(&path).await.map(|()| Some(entry.size));
     }

@@ -60,8 +60,6 @@ refusals! {
     TooLarge = 413 "too-large",
     /// The range begins after the object's end.
     Range = 416 "range",
-    /// The headers are too large.
-    Headers = 431 "headers",
     /// The server's storage failed.
     Storage = 500 "storage",
     /// Try again soon.

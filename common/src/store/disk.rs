@@ -138,9 +138,13 @@ impl Disk {
 
     /// Removes a file, if it is there.
     pub fn remove(&self, path: &str) -> io::Result<()> {
-        let path = self.locate(path);
-        found(fs::remove_file(&path))?;
-        found(sync_parent(&path)).map(drop)
+        found(fs::remove_file(self.locate(path)))?;
+        self.settle(path)
+    }
+
+    /// Makes it durable that `path` is there, or is not. Whoever changed it may have died before their sync.
+    pub fn settle(&self, path: &str) -> io::Result<()> {
+        found(sync_parent(&self.locate(path))).map(drop)
     }
 
     /// Removes an empty directory.
@@ -164,7 +168,7 @@ impl Disk {
                 return Ok(false);
             }
         }
-        sync_parent(&self.locate(path)).map(|()| true)
+        Ok(true)
     }
 
     /// The file at `path`, if there is one.

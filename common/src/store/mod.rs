@@ -13,6 +13,7 @@ mod memory;
 mod payload;
 mod retry;
 mod s3;
+#[doc(hidden)]
 pub mod suite;
 mod tls;
 

@@ -29,7 +29,7 @@ pub(super) struct Places {
     /// The data directory [default: /var/lib/coffer for root and its owner, else ~/.local/share/coffer/server]
     #[arg(long, global = true, value_name = "DIR")]
     pub data: Option<PathBuf>,
-    /// The configuration [default: ~/.config/coffer/server.toml, else /etc/coffer/server.toml]
+    /// The configuration [default: ~/.config/coffer/server.toml, else without --data /etc/coffer/server.toml]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Keep repositories, accounts and reports in a bucket, reached with the AWS_* variables

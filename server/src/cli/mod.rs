@@ -23,16 +23,9 @@ use self::setup::Setup;
 const DISK_THREADS: usize = 32;
 
 /// A fault in what was asked for, which is exit 2.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
 struct Usage(String);
-
-impl std::fmt::Display for Usage {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Usage {}
 
 /// Runs the command line.
 pub fn main() -> ExitCode {

@@ -83,7 +83,7 @@ impl Setup {
     }
 
     async fn open(places: &Places, serving: bool) -> Result<Self> {
-        let file = places.config.clone().or_else(default_config);
+        let file = places.config.clone().or_else(|| default_config(places));
         let mut config = file.as_deref().map(ServerConfig::load).transpose()?.unwrap_or_default();
         let data = places.data.clone().or(config.data.clone()).or_else(default_data);
         let data = data.ok_or_else(|| Usage("there is no HOME to keep data in; give --data".to_owned()))?;
@@ -131,12 +131,11 @@ fn is_system_user() -> bool {
         || Path::new(SYSTEM_DATA).metadata().is_ok_and(|meta| meta.uid() == geteuid().as_raw())
 }
 
-fn default_config() -> Option<PathBuf> {
+/// The system's file describes the system's server, so it is left alone when `--data` names another.
+fn default_config(places: &Places) -> Option<PathBuf> {
     let own = variable("XDG_CONFIG_HOME").or_else(|| Some(variable("HOME")?.join(".config")));
-    let shared = std::env::var_os("XDG_CONFIG_DIRS").filter(|dirs| !dirs.is_empty()).unwrap_or("/etc".into());
-    let mut files =
-        own.into_iter().chain(std::env::split_paths(&shared)).map(|dir| dir.join("coffer/server.toml"));
-    files.find(|file| file.exists())
+    let system = (places.data.is_none() && is_system_user()).then(|| PathBuf::from("/etc"));
+    own.into_iter().chain(system).map(|dir| dir.join("coffer/server.toml")).find(|file| file.exists())
 }
 
 fn default_data() -> Option<PathBuf> {

@@ -14,6 +14,7 @@ use crate::words::{ago, bytes, span};
 const NEARLY_FULL: u64 = 90;
 /// Longer lists fold away what needs no attention.
 const SHOWN: usize = 12;
+const LONGEST_NAME: usize = 64;
 
 pub(super) fn render(overview: &Overview, user: &str) -> Markup {
     let headline = overview.headline();
@@ -91,9 +92,9 @@ fn job_table(jobs: &[Job], now: Timestamp) -> Markup {
                     tr {
                         td { span.badge.(state.as_str()) { (sign(state)) " " (state.as_str()) } }
                         td {
-                            b { bdi { (printable(&job.host)) } } " " bdi { (job.label()) }
+                            b { (name(&printable(&job.host))) } " " (name(&job.label()))
                             small {
-                                (history.repository)
+                                "in " (history.repository)
                                 @if history.account != history.repository.to_string() { ", as " (history.account) }
                             }
                         }
@@ -107,6 +108,13 @@ fn job_table(jobs: &[Job], now: Timestamp) -> Markup {
             }
         }
     }
+}
+
+/// Cut short, so that one long name cannot push the other jobs off the screen.
+fn name(text: &str) -> Markup {
+    let shown: String = text.chars().take(LONGEST_NAME).collect();
+    let whole = (shown != text).then_some(text);
+    html! { bdi title=[whole] { (shown) @if whole.is_some() { "…" } } }
 }
 
 fn strip(job: &Job) -> Markup {

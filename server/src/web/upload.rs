@@ -97,6 +97,7 @@ async fn store(app: &App, object: &Object, mut body: Incoming, upkeep: bool) -> 
                 while let Some(piece) = body.next().await? {
                     hasher.update(&piece);
                 }
+                storage.settle(&object.path()).await?;
                 return compare(app, object, hasher.finalize()).await;
             }
             Err(objection) => {
