@@ -73,6 +73,8 @@ class Bench:
         )
         for error in errors[:3]:
             print(f"  {error!r}")
+        for line in [line for line in (self.root / "log").read_text().splitlines() if '"message"' in line][:3]:
+            print(f"  server: {line}")
 
 
 def make_packs(bench: Bench, count: int) -> dict[str, bytes]:

@@ -8,7 +8,7 @@ use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_T
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use coffer_common::protocol::{Listed, Refusal};
-use coffer_common::store::Kind;
+use coffer_common::store::{Download, Kind};
 use futures_util::TryStreamExt;
 
 use super::access::{Member, Object};
@@ -25,30 +25,33 @@ pub(super) async fn read(
 ) -> Result<Response, Refused> {
     let missing = || Refused::new(Refusal::Missing, format!("{} is missing", object.key));
     let path = object.path();
-    let size = app.storage.stat(&path).await?.ok_or_else(missing)?.size;
-    let range = headers.get(RANGE).and_then(|range| parse_range(range.to_str().ok()?, size));
-    if range.as_ref().is_some_and(Range::is_empty) {
-        let refused = Refused::new(Refusal::Range, format!("{} has only {size} bytes", object.key));
-        return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], refused).into_response());
-    }
-    let body = if method == Method::HEAD {
-        Body::empty()
-    } else {
-        let (opened, pieces) = app.storage.open(&path, range.clone()).await?.ok_or_else(missing)?;
-        if opened != size {
-            return Err(Refused::new(Refusal::Busy, format!("{} was replaced just now", object.key)));
-        }
+    let stream = |pieces: Download| {
+        let app = app.clone();
         Body::from_stream(pieces.inspect_err(move |error| app.log.error(error)))
     };
     let kind = [(CONTENT_TYPE, "application/octet-stream"), (ACCEPT_RANGES, "bytes")];
-    Ok(match range {
-        Some(Range { start, end }) => {
-            let place = (CONTENT_RANGE, format!("bytes {start}-{}/{size}", end - 1));
-            (StatusCode::PARTIAL_CONTENT, kind, [place, (CONTENT_LENGTH, (end - start).to_string())], body)
-                .into_response()
+    // Only these need the size beforehand, which costs a request to a bucket.
+    if method == Method::HEAD || headers.contains_key(RANGE) {
+        let size = app.storage.stat(&path).await?.ok_or_else(missing)?.size;
+        if method == Method::HEAD {
+            return Ok((kind, [(CONTENT_LENGTH, size.to_string())]).into_response());
         }
-        None => (kind, [(CONTENT_LENGTH, size.to_string())], body).into_response(),
-    })
+        if let Some(range) = headers.get(RANGE).and_then(|range| parse_range(range.to_str().ok()?, size)) {
+            if range.is_empty() {
+                let refused = Refused::new(Refusal::Range, format!("{} has only {size} bytes", object.key));
+                return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], refused).into_response());
+            }
+            let (opened, pieces) = app.storage.open(&path, Some(range.clone())).await?.ok_or_else(missing)?;
+            if opened != size {
+                return Err(Refused::new(Refusal::Busy, format!("{} was replaced just now", object.key)));
+            }
+            let place = (CONTENT_RANGE, format!("bytes {}-{}/{size}", range.start, range.end - 1));
+            let length = (CONTENT_LENGTH, (range.end - range.start).to_string());
+            return Ok((StatusCode::PARTIAL_CONTENT, kind, [place, length], stream(pieces)).into_response());
+        }
+    }
+    let (size, pieces) = app.storage.open(&path, None).await?.ok_or_else(missing)?;
+    Ok((kind, [(CONTENT_LENGTH, size.to_string())], stream(pieces)).into_response())
 }
 
 /// The part of an object that a single range asks for, which is empty if it lies past the end. Anything else

@@ -56,7 +56,7 @@ impl Bucket {
                 retry_timeout: Duration::from_secs(5),
                 ..Default::default()
             })
-            .with_http_connector(Transport(Link::new(&endpoint, None, options)?));
+            .with_http_connector(Transport::new(Link::new(&endpoint, None, options)?));
         let build = |settings: AmazonS3Builder| settings.build().map_err(|error| unusable(error.to_string()));
         Ok(Self {
             address: address.clone(),

@@ -14,13 +14,20 @@ use object_store::client::{
 };
 use reqwest::header::CONTENT_LENGTH;
 use reqwest::{Body, Method};
+use tokio::sync::Semaphore;
 
 use crate::protocol::printable;
 use crate::store::link::{Link, Reply, may_pass};
 use crate::store::{Kind, Payload, StoreError};
 
+/// A busy server queues its requests here, because services refuse too many at once (Ceph, beyond 1,024).
+const IN_FLIGHT: usize = 128;
+
 #[derive(Clone, Debug)]
-pub(super) struct Transport(pub Link);
+pub(super) struct Transport {
+    link: Link,
+    slots: Arc<Semaphore>,
+}
 
 /// Rides on a request in place of its empty body, because `object_store` takes bodies only from memory.
 #[derive(Clone)]
@@ -30,6 +37,10 @@ pub(super) struct Streamed {
 }
 
 impl Transport {
+    pub(super) fn new(link: Link) -> Self {
+        Self { link, slots: Arc::new(Semaphore::new(IN_FLIGHT)) }
+    }
+
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, StoreError> {
         let (mut head, body) = request.into_parts();
         let body = match head.extensions.remove::<Streamed>() {
@@ -44,8 +55,10 @@ impl Transport {
             None => None,
         };
         head.headers.remove(CONTENT_LENGTH);
-        let request = self.0.request(head.method, &head.uri.to_string()).headers(head.headers);
-        let reply = self.0.send(request, body).await?;
+        let request = self.link.request(head.method, &head.uri.to_string()).headers(head.headers);
+        // Held only until the reply begins, so that a slow download keeps nobody waiting.
+        let _slot = self.slots.acquire().await;
+        let reply = self.link.send(request, body).await?;
         let (status, headers) = (reply.status, reply.headers.clone());
         let body = if status.is_success() { self.bounded(reply) } else { self.refusal(reply).await? };
         let mut response = HttpResponse::new(body);
@@ -55,7 +68,7 @@ impl Transport {
 
     /// `object_store` reads listings into memory, so no reply may be larger than our largest object.
     fn bounded(&self, reply: Reply) -> HttpResponseBody {
-        let (peer, mut total) = (self.0.peer.clone(), 0);
+        let (peer, mut total) = (self.link.peer.clone(), 0);
         let pieces = reply.body.map(move |piece| {
             total += piece.as_ref().map_or(0, |piece| piece.len() as u64);
             if total > Kind::Packs.max_size() {
@@ -75,7 +88,7 @@ impl Transport {
         let field = |name: &str| Some(xml.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
         let code = field("Code").unwrap_or_default();
         let detail = format!("{code} {}", field("Message").unwrap_or_default());
-        let text = format!("{} answered {status} ({:.300})", self.0.peer, printable(detail.trim()));
+        let text = format!("{} answered {status} ({:.300})", self.link.peer, printable(detail.trim()));
         Err(match (status.as_u16(), code) {
             (304 | 412, _) | (404, "NoSuchKey") => return Ok(bytes::Bytes::new().into()),
             (404, _) if xml.is_empty() => return Ok(bytes::Bytes::new().into()),
