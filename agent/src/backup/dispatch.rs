@@ -14,6 +14,32 @@ use crate::write::ChunkSet;
 const BATCH_BYTES: u64 = 4 << 20;
 const BATCH_ITEMS: usize = 1024;
 
+/// How many batches may be under way.
+fn window(threads: usize) -> usize {
+    4 * threads + 4
+}
+
+/// How many directories one batch may span. Its unread files hold them open.
+fn max_directories(threads: usize) -> usize {
+    (descriptor_budget() / window(threads)).clamp(1, 64)
+}
+
+/// Walks, and passes the items on in handfuls, which costs far less than one by one.
+pub fn walk_into(pass: &Pass, found: &Sender<Vec<Item>>, threads: usize) {
+    const HANDFUL: usize = 512;
+    let (mut items, mut directories, max_directories) = (Vec::new(), 0, max_directories(threads));
+    super::walk::walk(pass, |item| {
+        directories += usize::from(matches!(item, Item::Leave(_)));
+        items.push(item);
+        if items.len() < HANDFUL && directories < max_directories {
+            return true;
+        }
+        directories = 0;
+        found.send(std::mem::replace(&mut items, Vec::with_capacity(HANDFUL))).is_ok()
+    });
+    let _ = found.send(items);
+}
+
 /// The change cache of each destination, with the chunks that it may rely on.
 pub struct Lookup<'a> {
     options: &'a Options,
@@ -70,15 +96,13 @@ pub struct Dispatcher {
     weight: u64,
     unread: bool,
     directories: usize,
-    /// Unread files hold their directories open.
     max_directories: usize,
 }
 
 impl Dispatcher {
     pub fn new(threads: usize) -> (Self, Queues, Receiver<Receiver<Vec<Item>>>) {
-        let window = 4 * threads + 4;
-        let ((work, batches), (tickets, ordered)) = (bounded(window), bounded(window));
-        let max_directories = (descriptor_budget() / window).clamp(1, 64);
+        let ((work, batches), (tickets, ordered)) = (bounded(window(threads)), bounded(window(threads)));
+        let max_directories = max_directories(threads);
         let dispatcher = Self {
             work,
             tickets,
@@ -91,8 +115,18 @@ impl Dispatcher {
         (dispatcher, Queues::new(batches, threads), ordered)
     }
 
+    pub fn run(mut self, pass: &Pass, mut lookup: Lookup, found: Receiver<Vec<Item>>) {
+        for mut item in found.into_iter().flatten() {
+            lookup.consult(&mut item, pass);
+            if !self.push(item) {
+                return;
+            }
+        }
+        self.send();
+    }
+
     /// Returns false when nobody is listening any more.
-    pub fn push(&mut self, item: Item) -> bool {
+    fn push(&mut self, item: Item) -> bool {
         match &item {
             Item::File(file) => {
                 self.weight += file.found.path.as_os_str().len() as u64;
@@ -122,9 +156,5 @@ impl Dispatcher {
             false => reply.send(items).is_ok(),
         };
         self.tickets.send(ticket).is_ok() && sent
-    }
-
-    pub fn finish(mut self) {
-        self.send();
     }
 }

@@ -1,7 +1,8 @@
 //! A backup: walk, read and chunk, compress, seal, send, commit.
 //!
-//! One thread walks the sources and sends batches of neighbouring files to the workers. They read, hash
-//! and compress. This thread takes the batches back in order, and builds the trees from them.
+//! One thread walks the sources. A second asks the change cache, and sends batches of neighbouring files
+//! to the workers, which read, hash and compress. This thread takes the batches back in order, and builds
+//! the trees from them.
 
 mod assemble;
 mod change_cache;
@@ -173,7 +174,7 @@ impl Job<'_> {
         let mut assembler = Assembler::new(pass, &changes);
         let lookup =
             dispatch::Lookup::new(self.options, changes.iter().zip(writers.iter().map(Writer::stored)));
-        let (mut dispatcher, queues, batches) = Dispatcher::new(threads);
+        let (dispatcher, queues, batches) = Dispatcher::new(threads);
         thread::scope(|scope| {
             let (_running, finished) = crossbeam_channel::bounded(0);
             if self.monitor.wants_total() && !self.sources.is_stream() {
@@ -182,14 +183,9 @@ impl Job<'_> {
             for queues in std::iter::repeat_n(queues, threads) {
                 scope.spawn(move || worker::work(pass, queues));
             }
-            let walker = spawn_deep(scope, move || {
-                let mut lookup = lookup;
-                walk::walk(pass, |mut item| {
-                    lookup.consult(&mut item, pass);
-                    dispatcher.push(item)
-                });
-                dispatcher.finish();
-            });
+            let (walked, found) = crossbeam_channel::bounded(4);
+            let walker = spawn_deep(scope, move || dispatch::walk_into(pass, &walked, threads));
+            let dispatcher = scope.spawn(move || dispatcher.run(pass, lookup, found));
             for batch in batches {
                 match batch.recv() {
                     Ok(items) if !pass.is_stopped() => items.into_iter().for_each(|item| assembler.add(item)),
@@ -198,6 +194,7 @@ impl Job<'_> {
                 }
             }
             join(walker);
+            join(dispatcher);
         });
         let (counts, roots) = assembler.finish();
         Ok((pass.conclude(counts)?, roots))
