@@ -218,3 +218,17 @@ fn a_dry_run_changes_nothing_and_a_target_in_use_keeps_its_mode() {
     restore(&sandbox, []).ok();
     assert_eq!(sandbox.path("out").metadata().unwrap().mode() & 0o7777, 0o1777);
 }
+
+#[test]
+#[ignore = "needs root, exfatprogs and exfat-fuse"]
+fn on_exfat_a_repository_works_and_names_that_differ_only_in_case_never_replace_each_other() {
+    let sandbox = Sandbox::new();
+    ["NAME", "name", "other"].iter().for_each(|name| drop(sandbox.write(format!("source/{name}"), name)));
+    let script = r#"set -e; truncate -s 200M image; mkfs.exfat image >&2; mkdir disk
+        mount -t exfat-fuse -o loop image disk >&2; trap 'umount disk' EXIT
+        export COFFER_REPOSITORY=disk/repo; "$0" init -q; "$0" backup source -q
+        mkdir disk/out; printf other > disk/out/OTHER
+        "$0" restore "latest:$PWD/source" --target disk/out --delete -q || echo "exit $?"
+        ls disk/out | wc -l; cat disk/out/OTHER"#;
+    sandbox.shell_with_own_mounts(script).ok().says("ignores case").prints("exit 3\n2\nother");
+}

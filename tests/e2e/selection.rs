@@ -111,9 +111,6 @@ fn mount_points_stop_one_file_system_and_delete() {
         \"$0\" backup -x source; \"$0\" ls latest
         mkdir source/later; mount -t tmpfs none source/later; echo data > source/later/file
         \"$0\" restore \"latest:$PWD/source\" --target source --delete; cat source/mounted/file source/later/file";
-    let outcome = (sandbox.program("unshare").args(["--mount", "sh", "-c", script, crate::harness::COFFER]))
-        .env("COFFER_REPOSITORY", "repo")
-        .env("COFFER_PASSWORD", crate::harness::PASSWORD)
-        .ok();
+    let outcome = sandbox.shell_with_own_mounts(script).ok();
     assert!(!outcome.prints("source/mounted").prints("data\ndata\n").stdout.contains("mounted/file"));
 }

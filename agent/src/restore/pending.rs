@@ -41,6 +41,13 @@ impl TemporaryNames {
     }
 }
 
+/// A name that was free and is taken now belongs to someone else, or to another spelling of it.
+pub fn name_taken() -> io::Error {
+    io::Error::other(
+        "its name was taken meanwhile, or this file system ignores case and has it in another spelling",
+    )
+}
+
 /// What has the name that something is about to take.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occupant {
@@ -121,16 +128,13 @@ impl Slot<'_> {
         if self.occupant == Occupant::Directory {
             super::delete::make_way(self)?;
         }
-        // A name that was free and is taken now belongs to someone else, or to another of our files on a
-        // file system that ignores case.
-        let taken = || io::Error::other("its name was taken meanwhile; does this file system ignore case?");
         let flags =
             if self.occupant == Occupant::File { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
         match fs::renameat_with(handle, temporary, handle, name, flags) {
-            Err(Errno::EXIST) => return Err(taken()),
+            Err(Errno::EXIST) => return Err(name_taken()),
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
                 if !flags.is_empty() && handle.status_of(name).is_ok() {
-                    return Err(taken());
+                    return Err(name_taken());
                 }
                 fs::renameat(handle, temporary, handle, name)?;
             }

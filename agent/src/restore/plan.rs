@@ -11,7 +11,7 @@ use rustix::fs::AtFlags;
 use super::directory::{Claim, Directory};
 use super::fetch::Queue;
 use super::links::{Links, PendingLink};
-use super::pending::{PendingFile, Slot, TemporaryNames};
+use super::pending::{PendingFile, Slot, TemporaryNames, name_taken};
 use super::{Choice, Context, delete};
 use crate::error::{Error, Result};
 use crate::format::tree::{Coverage, Entry, MAX_DEPTH, Metadata, Node, Piece};
@@ -149,10 +149,11 @@ impl<'a> Planner<'a> {
 
     fn entry(&mut self, mut entry: Entry, parent: Choice) {
         self.path.push(entry.file_name());
-        let name = entry.name.clone();
+        let is_unlisted = self.tick_off(&entry);
         match self.context.choose(&self.path, entry.tree().is_some(), parent) {
             Choice::Excluded => {}
             Choice::Passed if entry.tree().is_none() => {}
+            _ if is_unlisted => self.context.cannot_write(&self.path, name_taken()),
             choice => {
                 self.any_selected |= choice == Choice::Selected;
                 self.localise(&mut entry.metadata);
@@ -164,9 +165,6 @@ impl<'a> Planner<'a> {
                 }
             }
         }
-        if let Some(Level::Open(_, names, in_snapshot)) = self.levels.last_mut() {
-            names.position(&name).into_iter().for_each(|at| in_snapshot[at] = true);
-        }
         self.path.pop();
         let descriptors = self.context.descriptors.load(Ordering::Relaxed);
         if descriptors > self.descriptor_budget + self.levels.len()
@@ -174,6 +172,22 @@ impl<'a> Planner<'a> {
         {
             self.settle();
         }
+    }
+
+    /// Notes that the snapshot has this name. Returns whether it leads to something that the directory's
+    /// listing lacked: made since, or spelt differently on a file system that ignores case. Then nothing
+    /// in the listing is known to be surplus.
+    fn tick_off(&mut self, entry: &Entry) -> bool {
+        let Some(Level::Open(directory, names, in_snapshot)) = self.levels.last_mut() else { return false };
+        if let Some(at) = names.position(&entry.name) {
+            in_snapshot[at] = true;
+            return false;
+        }
+        let is_unlisted = matches!(directory.existing(entry.file_name()), Ok(Some(_)));
+        if is_unlisted {
+            in_snapshot.fill(true);
+        }
+        is_unlisted
     }
 
     fn directory(&mut self, entry: &Entry, choice: Choice) {

@@ -88,6 +88,12 @@ impl Sandbox {
         self.bare(args).env("COFFER_REPOSITORY", self.path("repo")).env("COFFER_PASSWORD", PASSWORD)
     }
 
+    /// A shell script that may mount things, with the environment of [`Self::coffer`] and the agent as `$0`.
+    pub fn shell_with_own_mounts(&self, script: &str) -> Run {
+        let shell = self.program("unshare").args(["--mount", "sh", "-c", script, COFFER]);
+        shell.env("COFFER_REPOSITORY", self.path("repo")).env("COFFER_PASSWORD", PASSWORD)
+    }
+
     /// What `snapshots --json` lists, oldest first.
     pub fn snapshots(&self) -> Vec<serde_json::Value> {
         self.coffer(["snapshots", "--json"]).ok().json().as_array().unwrap().clone()
