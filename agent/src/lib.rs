@@ -18,6 +18,7 @@ mod restore;
 mod system;
 #[cfg(test)]
 mod testing;
+mod upkeep;
 mod write;
 
 /// Runs the command line.

@@ -85,9 +85,17 @@ impl Fixture {
     /// The repository, with `hook` called before each of its store calls.
     pub fn watched(&self, hook: impl FnMut(Call) -> Result<(), StoreError> + Send + 'static) -> Repository {
         let mut repository = self.repository.clone();
-        repository.store = Arc::new(Watched { inner: self.store.clone(), hook: Mutex::new(Box::new(hook)) });
+        repository.store = watch(self.store.clone(), hook);
         repository
     }
+}
+
+/// `inner`, with `hook` called before each call. An error from the hook takes the call's place.
+pub fn watch(
+    inner: Arc<MemoryStore>,
+    hook: impl FnMut(Call) -> Result<(), StoreError> + Send + 'static,
+) -> Arc<dyn Store> {
+    Arc::new(Watched { inner, hook: Mutex::new(Box::new(hook)) })
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

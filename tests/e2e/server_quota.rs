@@ -98,10 +98,10 @@ fn the_agent_names_the_quota_and_can_still_restore() {
 }
 
 /// A file system of 6 MiB at `disk`.
-struct SmallDisk<'a>(&'a Sandbox);
+pub struct SmallDisk<'a>(&'a Sandbox);
 
 impl<'a> SmallDisk<'a> {
-    fn mount(sandbox: &'a Sandbox) -> Self {
+    pub fn mount(sandbox: &'a Sandbox) -> Self {
         std::fs::create_dir(sandbox.path("disk")).unwrap();
         sandbox.program("mount").args(["-t", "tmpfs", "-o", "size=6m", "tmpfs", "disk"]).ok();
         Self(sandbox)

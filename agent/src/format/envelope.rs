@@ -24,6 +24,7 @@ pub enum Purpose {
     Lease = 5,
     Hold = 6,
     Prune = 7,
+    Claim = 8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -49,6 +49,13 @@ pub struct IndexEntry {
     pub digest: blake3::Hash,
 }
 
+/// The [`IndexEntry::digest`] of the entry that describes `pack` so.
+pub fn digest(pack: &PackInfo) -> blake3::Hash {
+    let mut builder = IndexBuilder::default();
+    builder.add(pack);
+    blake3::hash(&builder.plain)
+}
+
 pub fn open(keyring: &Keyring, object: &mut [u8]) -> Result<Vec<IndexEntry>, Fault> {
     let mut decoder = Decoder(open_shared(keyring, Purpose::Index, "", object)?);
     let mut entries = Vec::new();

@@ -38,6 +38,7 @@ impl Encode for Vec<u8> {
 }
 
 pub const CUT_SHORT: Fault = Fault("it ends too early");
+pub const NEWER_FEATURE: Fault = Fault("it uses a feature of a newer coffer; upgrade coffer");
 const OUT_OF_RANGE: Fault = Fault("a number in it is out of range");
 
 /// The bytes that are still to be read.
@@ -103,7 +104,7 @@ impl<'a> Decoder<'a> {
         while !self.is_empty() {
             let tag = self.varint()?;
             if !known(tag, self.counted()?)? && tag % 2 == 1 {
-                return Err(Fault("it uses a feature of a newer coffer; upgrade coffer"));
+                return Err(NEWER_FEATURE);
             }
         }
         Ok(())

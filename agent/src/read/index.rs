@@ -64,8 +64,7 @@ impl Table {
         }
     }
 
-    fn copies(&self, id: &ChunkId) -> impl Iterator<Item = (&Block, usize)> {
-        let prefix = id.prefix();
+    fn copies(&self, prefix: ChunkPrefix) -> impl Iterator<Item = (&Block, usize)> {
         let number = u128::from_be_bytes(prefix);
         let first = self.slots.partition_point(|slot| u128::from_be_bytes(slot.prefix) < number);
         let slots = self.slots[first..].iter().take_while(move |slot| slot.prefix == prefix);
@@ -110,7 +109,12 @@ impl Index {
 
     /// Each block that holds the chunk, with the chunk's offset in its plaintext.
     pub fn copies(&self, id: &ChunkId) -> impl Iterator<Item = (&Block, usize)> {
-        self.present.copies(id)
+        self.present.copies(id.prefix())
+    }
+
+    /// Each block that holds a chunk whose id starts with `prefix`.
+    pub fn blocks(&self, prefix: ChunkPrefix) -> impl Iterator<Item = &Block> {
+        self.present.copies(prefix).map(|(block, _)| block)
     }
 
     pub(super) fn is_of(&self, listing: &Listing) -> bool {
@@ -119,7 +123,7 @@ impl Index {
 
     /// The error for a chunk that has no copy, naming the object to blame where one is known.
     pub fn explain_missing(&self, id: &ChunkId) -> Error {
-        match (self.missing.copies(id).next(), &self.unreadable_pack) {
+        match (self.missing.copies(id.prefix()).next(), &self.unreadable_pack) {
             (Some((block, _)), _) => StoreError::NotFound(block.pack.id.key()).into(),
             (None, Some(error)) => error.clone(),
             (None, None) => Error::MissingChunk(*id),

@@ -86,7 +86,7 @@ impl Repository {
 
     /// Removes a snapshot. Returns false, and leaves it, if it is held.
     pub fn remove_snapshot(&self, id: SnapshotId) -> Result<bool> {
-        let found = match self.place(id, Purpose::Tombstone) {
+        let found = match self.place(id, Purpose::Claim) {
             // Forgetting is how room is made. Where no claim fits, no new hold does either.
             Err(Error::Store(StoreError::Full(_))) => self.marker(id)?,
             other => other?,
@@ -103,7 +103,7 @@ impl Repository {
     fn place(&self, id: SnapshotId, purpose: Purpose) -> Result<Option<Marker>> {
         let key = key(id);
         for _ in 0..8 {
-            let sealed = seal_shared(self.keyring(), purpose, &key.to_string(), &[]);
+            let sealed = seal_shared(self.keyring(), purpose, key.name(), &[]);
             match self.store.create(&key, sealed.into()) {
                 Err(StoreError::Exists(_)) => {}
                 other => return Ok(other.map(|()| None)?),
@@ -123,12 +123,10 @@ impl Repository {
             Err(error) if error.is_damage() => return Ok(Some(Marker::Damaged(error))),
             Err(error) => return Err(error),
         };
-        // Sealed with the kind in its name, so that a claim cannot pass for a snapshot's tombstone.
-        let open =
-            |purpose| open_shared(self.keyring(), purpose, &key.to_string(), &mut object.clone()).map(drop);
+        let open = |purpose| open_shared(self.keyring(), purpose, key.name(), &mut object.clone()).map(drop);
         Ok(Some(match open(Purpose::Hold) {
             Ok(()) => Marker::Hold,
-            Err(_) if open(Purpose::Tombstone).is_ok() => Marker::Claim,
+            Err(_) if open(Purpose::Claim).is_ok() => Marker::Claim,
             Err(fault) => Marker::Damaged(fault.at(&key)),
         }))
     }

@@ -14,7 +14,7 @@ use crate::format::key_file::KeyFile;
 use crate::format::keyring::Keys;
 
 /// Each key file costs one run of Argon2id to try, so a store cannot be allowed to offer any number.
-const MAX_KEYS: usize = 256;
+pub(super) const MAX_KEYS: usize = 256;
 
 /// One password of a repository.
 #[derive(Debug)]

@@ -5,6 +5,7 @@ pub mod catalog;
 pub mod holds;
 mod keys;
 pub mod lease;
+mod lost_config;
 pub mod snapshots;
 
 use std::path::Path;
@@ -66,7 +67,7 @@ pub struct Locked {
 impl Locked {
     pub fn find(store: Arc<dyn Store>) -> Result<Self> {
         match store.read(&Key::config(), None) {
-            Ok(bytes) => Ok(Self { config: Config::decode(&bytes)?, store }),
+            Ok(bytes) => Ok(Self { config: Config::decode(&bytes).map_err(suggest_repair)?, store }),
             Err(StoreError::NotFound(_)) if holds_data(&*store)? => Err(lost_config()),
             Err(StoreError::NotFound(_)) => Err(Error::NoRepository),
             Err(error) => Err(error.into()),
@@ -101,7 +102,7 @@ impl Locked {
                 Err(Fault(cause)) => return wrong(&format!("the key cannot be used: {cause}")),
             },
         };
-        self.config.authenticate(&keys.keyring)?;
+        self.config.authenticate(&keys.keyring).map_err(suggest_repair)?;
         Ok(Repository { opened_by, ..Repository::new(self.store.clone(), self.config.clone(), keys) })
     }
 }
@@ -185,6 +186,15 @@ impl Repository {
 
 fn holds_data(store: &dyn Store) -> Result<bool> {
     Ok(!store.list(Kind::Snapshots)?.is_empty() || !store.list(Kind::Packs)?.is_empty())
+}
+
+fn suggest_repair(error: Error) -> Error {
+    match error {
+        Error::Damaged { object, cause } => {
+            Error::Damaged { object, cause: format!("{cause}; run `coffer repair`") }
+        }
+        error => error,
+    }
 }
 
 fn lost_config() -> Error {

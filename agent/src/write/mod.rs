@@ -114,7 +114,8 @@ pub fn usable_chunks(
         Ok(())
     })?;
     let index_errors = catalog.damaged_index.iter().map(|(_, error)| error);
-    for error in index_errors.chain(catalog.damaged_packs.iter().map(|(_, error)| error)).take(3) {
+    let pack_errors = catalog.damaged_packs.iter().filter(|(id, _)| log.allows(id)).map(|(_, error)| error);
+    for error in index_errors.chain(pack_errors).take(3) {
         monitor
             .report(Event::Warning(&format!("{error}; this backup does not rely on it. Run `coffer check`")));
     }

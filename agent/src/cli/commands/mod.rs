@@ -5,22 +5,28 @@ use std::sync::Arc;
 use super::{Context, Outcome};
 
 mod backup;
+mod check;
 mod completions;
 mod config;
 mod copy;
 mod diff;
 mod dump;
 mod find;
+mod forget;
+mod hold;
 mod init;
 mod key;
 mod ls;
 mod man;
 mod mount;
 mod open;
+mod prune;
+mod repair;
 mod restore;
 mod run;
 mod seal;
 mod snapshots;
+mod stats;
 
 macro_rules! commands {
     ($($name:ident($module:ident),)*) => {
@@ -53,6 +59,12 @@ commands! {
     Dump(dump),
     Mount(mount),
     Copy(copy),
+    Forget(forget),
+    Hold(hold),
+    Prune(prune),
+    Check(check),
+    Repair(repair),
+    Stats(stats),
     Key(key),
     Config(config),
     Seal(seal),

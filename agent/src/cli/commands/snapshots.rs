@@ -24,16 +24,20 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         let (console, filter) = (&context.console, self.selection.filter());
-        let mut all = context.open()?.snapshots()?;
+        let repository = context.open()?;
+        let (mut all, held) = (repository.snapshots()?, repository.holds()?);
         all.readable.retain(|(_, snapshot)| filter.matches(snapshot));
         if console.is_json() {
-            console.json_row(
-                &all.readable.iter().map(|(id, snapshot)| json::snapshot(*id, snapshot)).collect(),
-            )?;
+            let objects = all.readable.iter().map(|(id, snapshot)| {
+                let mut object = json::snapshot(*id, snapshot);
+                object["held"] = held.contains(id).into();
+                object
+            });
+            console.json_row(&objects.collect())?;
         } else {
             let mut table =
                 Table::new(["ID", "Time", "Host", "Job", "Tags", ">Files", ">Size", "State", "Paths"]);
-            all.readable.iter().for_each(|(id, snapshot)| table.push(row(*id, snapshot)));
+            all.readable.iter().for_each(|(id, snapshot)| table.push(row(*id, snapshot, held.contains(id))));
             table.print(console)?;
             console.note(show::count(all.readable.len() as u64, "snapshot"));
         }
@@ -44,7 +48,8 @@ impl Args {
     }
 }
 
-fn row(id: SnapshotId, snapshot: &Snapshot) -> [String; 9] {
+fn row(id: SnapshotId, snapshot: &Snapshot, is_held: bool) -> [String; 9] {
+    let states = [snapshot.is_partial().then_some("partial"), is_held.then_some("held")];
     let mut paths: Vec<_> = snapshot.paths.iter().take(NAMED_PATHS).map(escape::path).collect();
     if snapshot.paths.len() > NAMED_PATHS {
         paths.push(format!("and {} more", snapshot.paths.len() - NAMED_PATHS));
@@ -57,7 +62,7 @@ fn row(id: SnapshotId, snapshot: &Snapshot) -> [String; 9] {
         snapshot.tags.join(","),
         snapshot.files.to_string(),
         show::bytes(snapshot.bytes),
-        if snapshot.is_partial() { "partial" } else { "" }.into(),
+        states.into_iter().flatten().collect::<Vec<_>>().join(","),
         paths.join(", "),
     ]
 }

@@ -6,6 +6,7 @@ mod hooks;
 mod lock;
 pub mod plan;
 mod report;
+mod retain;
 mod save;
 
 use std::sync::Arc;
@@ -74,6 +75,12 @@ impl Task {
         let saved = hooks.prepare(job.before.as_deref()).and_then(|()| task.stoppable(context, Self::save));
         record.add_backup(saved);
         record.add(hooks.conclude("after", job.after.as_deref(), &record.variables()));
+        for (at, repository) in record.saved.as_ref().map(Saved::reached).unwrap_or_default() {
+            if job.keep.is_some() && !context.cancel.is_cancelled() {
+                record
+                    .add(task.stoppable(context, move |task, context| task.retain(context, at, &repository)));
+            }
+        }
         if record.overall() != Exit::Done {
             record.add(hooks.conclude("on_failure", job.on_failure.as_deref(), &record.variables()));
         }

@@ -84,6 +84,16 @@ impl Saved {
         self.destinations.iter().flatten().find_map(|(_, stored)| *stored)
     }
 
+    /// The destinations that took a snapshot, each with its place among the targets.
+    pub fn reached(&self) -> Vec<(usize, Repository)> {
+        let opened =
+            self.destinations.iter().enumerate().filter_map(|(at, opened)| Some((at, opened.as_ref().ok()?)));
+        opened
+            .filter(|(_, (_, stored))| stored.is_some())
+            .map(|(at, (repository, _))| (at, repository.clone()))
+            .collect()
+    }
+
     pub fn print(&self, context: &Context, task: &Task) -> Result<()> {
         let (counts, stored) = (&self.counts, self.stored());
         let mut lines = vec![format!(

@@ -26,7 +26,7 @@ impl<const N: usize> Table<N> {
         self.lines().into_iter().try_for_each(|line| console.row(line))
     }
 
-    fn lines(&self) -> Vec<String> {
+    pub fn lines(&self) -> Vec<String> {
         let headings = self.headings.map(|heading| heading.trim_start_matches('>').to_owned());
         let all = || std::iter::once(&headings).filter(|_| !self.rows.is_empty()).chain(&self.rows);
         let used = (0..N).filter(|&column| self.rows.iter().any(|row| !row[column].is_empty()));

@@ -1,0 +1,100 @@
+//! Writes a lost or damaged `config` again. The keyring knows all that matters in it.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use coffer_common::compression::Compression;
+use coffer_common::store::{Key, Kind, Store};
+
+use super::{Credential, Repository, keys, list_keys};
+use crate::error::{Error, Result};
+use crate::format::config::Config;
+use crate::format::id::RepositoryId;
+use crate::format::key_file::KeyFile;
+use crate::format::keyring::Keys;
+use crate::format::snapshot;
+
+/// How many snapshots, and how many packs, are tried to see whose they are.
+const SAMPLES: usize = 16;
+
+impl Repository {
+    /// Replaces the config with one for the keys that open what is stored. Without encryption there is no
+    /// keyring to name the repository, so its id is looked for in the old config and under `cache`.
+    pub fn rebuild_config(
+        store: Arc<dyn Store>,
+        credential: Credential,
+        compression: Compression,
+        cache: Option<&Path>,
+    ) -> Result<Self> {
+        for keys in candidates(&*store, credential, cache)? {
+            let repository = Self::new(store.clone(), Config::new(&keys.keyring, compression), keys);
+            repository.read_key()?;
+            if repository.opens_what_is_stored()? {
+                store.delete(&Key::config())?;
+                store.create(&Key::config(), repository.config.encode().into())?;
+                return Ok(repository);
+            }
+        }
+        Err(match credential {
+            Credential::None => Error::Failed(
+                "the config cannot be rebuilt: if the repository is encrypted, give its password or key; if \
+                 not, run `coffer repair` where its cache is, which holds its id"
+                    .to_owned(),
+            ),
+            _ => Error::WrongKey("wrong password or key: it opens nothing that is stored there".to_owned()),
+        })
+    }
+
+    fn opens_what_is_stored(&self) -> Result<bool> {
+        let (snapshots, packs) = (self.snapshot_ids()?, self.list_packs()?.packs);
+        if snapshots.is_empty() && packs.is_empty() {
+            return Ok(self.config.encrypted || self.store.list(Kind::Keys)?.is_empty());
+        }
+        let snapshots = snapshots.into_iter().take(SAMPLES).map(|id| {
+            let mut object = self.store.read(&id.key(), None)?;
+            snapshot::marks(self.keyring(), id, &mut object).map(drop).map_err(|fault| fault.at(&id.key()))
+        });
+        let packs = packs.into_iter().take(SAMPLES).map(|(id, size)| self.read_pack_info(id, size).map(drop));
+        for opened in snapshots.chain(packs) {
+            match opened {
+                Err(error) if error.is_damage() => {}
+                opened => return opened.map(|()| true),
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn candidates(store: &dyn Store, credential: Credential, cache: Option<&Path>) -> Result<Vec<Keys>> {
+    match credential {
+        Credential::Key(bytes) => Keys::decode(bytes)
+            .map(|keys| vec![keys])
+            .map_err(|fault| Error::WrongKey(format!("the key cannot be used: {}", fault.0))),
+        // An interrupted `init` may have left a key file with the same password and other keys.
+        Credential::Password(password) => {
+            let listed = list_keys(store, Kind::Keys)?.into_iter().take(keys::MAX_KEYS);
+            let files =
+                listed.filter_map(|(key, _)| KeyFile::decode(&key, &store.read(&key, None).ok()?).ok());
+            let mut found = Vec::new();
+            for id in files.map(|file| file.repository).collect::<BTreeSet<_>>() {
+                match keys::unwrap_any(store, Some(id), password) {
+                    Err(Error::WrongKey(_)) => {}
+                    unwrapped => found.push(unwrapped?.0),
+                }
+            }
+            Ok(found)
+        }
+        Credential::None => {
+            let old = store.read(&Key::config(), None).unwrap_or_default();
+            let mut names: Vec<_> = String::from_utf8_lossy(&old).split('"').map(String::from).collect();
+            let cached = cache.and_then(|cache| cache.read_dir().ok()).into_iter().flatten().flatten();
+            names.extend(cached.filter_map(|entry| entry.file_name().into_string().ok()));
+            Ok(names
+                .iter()
+                .filter_map(|name| name.parse::<RepositoryId>().ok())
+                .map(Keys::unencrypted)
+                .collect())
+        }
+    }
+}

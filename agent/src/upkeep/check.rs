@@ -1,0 +1,312 @@
+//! Finds damage, and the snapshots and files that it hurts. It changes nothing and uses no cache.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::path::PathBuf;
+
+use coffer_common::store::{Key, Kind, StoreError};
+
+use super::blocks;
+use super::log::{self, Log};
+use super::mark::each_snapshot;
+use super::survey::Survey;
+use super::walk::{Harm, Part, Walker};
+use crate::error::{Error, Result};
+use crate::format::Fault;
+use crate::format::envelope::{Purpose, open_shared};
+use crate::format::id::{PackId, SnapshotId};
+use crate::format::key_file::KeyFile;
+use crate::format::snapshot::Snapshot;
+use crate::monitor::{Amount, Monitor};
+use crate::parallel;
+use crate::repository::cache::Cache;
+use crate::repository::holds::Marker;
+use crate::repository::{Repository, list_keys};
+
+/// How many hurt paths are named for each snapshot. The rest are counted.
+const NAMES: usize = 1000;
+const REPAIR: &str = "run `coffer repair`";
+
+/// Which packs are read in full.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ReadData {
+    None,
+    All,
+    /// Packs picked at random, up to this share of the bytes.
+    Share(f64),
+    /// One of so many fixed parts, counted from 1.
+    Part {
+        number: u32,
+        of: u32,
+    },
+}
+
+/// A fault in one object.
+#[derive(Debug)]
+pub struct Finding {
+    pub error: Error,
+    pub next_step: String,
+}
+
+/// A snapshot that does not restore in full.
+#[derive(Debug)]
+pub struct Hurt {
+    pub id: SnapshotId,
+    pub snapshot: Snapshot,
+    pub harm: Harm,
+    pub paths: Vec<PathBuf>,
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    pub hurt: Vec<Hurt>,
+    /// Worth knowing, and no damage.
+    pub notes: Vec<String>,
+    pub snapshots: u64,
+    pub packs: u64,
+    pub packs_read: u64,
+    pub bytes_read: u64,
+}
+
+impl Report {
+    pub fn is_clean(&self) -> bool {
+        self.findings.is_empty() && self.hurt.is_empty()
+    }
+
+    fn add(&mut self, error: Error, next_step: impl Into<String>) {
+        self.findings.push(Finding { error, next_step: next_step.into() });
+    }
+}
+
+pub fn run(repository: &Repository, read_data: ReadData, monitor: &Monitor) -> Result<Report> {
+    repository.read_key()?;
+    let mut repository = repository.clone();
+    repository.cache = Cache::default();
+    let mut check = Check { repository: &repository, monitor, report: Report::default() };
+    let log = match Log::read(&repository) {
+        // The audit reports it.
+        Err(error) if error.is_damage() => Log::default(),
+        log => log?,
+    };
+    check.keys()?;
+    let ids = repository.snapshot_ids()?;
+    check.leases(&ids)?;
+    let mut survey = Survey::take(&repository, monitor)?;
+    survey.damaged_index.drain(..).for_each(|error| check.report.add(error, REPAIR));
+    let doubted = check.packs(&mut survey, &log, read_data)?;
+    let unindexed = check.snapshots(&survey, &ids, &doubted)?;
+    check.holds()?;
+
+    // The log is read last: a prune records a pack before it deletes it.
+    let audit = log::audit(&repository, |record| survey.missing.retain(|id| !record.deleted.contains(id)))?;
+    let mut report = check.report;
+    audit.faults.into_iter().for_each(|error| report.add(error, REPAIR));
+    survey.missing.iter().for_each(|id| report.add(StoreError::NotFound(id.key()).into(), REPAIR));
+    // A backup indexes what it relies on before it commits. Beside a prune, the index is in flux.
+    if let Some(id) = unindexed.first().filter(|_| audit.log.number == log.number) {
+        let (count, key) = (unindexed.len(), id.key());
+        let text = format!("part of the index is lost: it lacks {count} of the packs in use, such as {key}");
+        report.add(Error::Failed(text), REPAIR);
+    }
+    let quarantined = audit.log.record.quarantined.iter().filter(|id| survey.packs.contains_key(id)).count();
+    if quarantined > 0 {
+        report
+            .notes
+            .push(format!("packs in quarantine: {quarantined}; a prune removes each once nothing needs it"));
+    }
+    report.findings.sort_by_cached_key(|finding| finding.error.to_string());
+    Ok(report)
+}
+
+struct Check<'a> {
+    repository: &'a Repository,
+    monitor: &'a Monitor,
+    report: Report,
+}
+
+impl Check<'_> {
+    /// Reads a small object and opens it. Returns nothing when it is damaged or has gone.
+    fn open<T>(&mut self, key: &Key, step: &str, open: impl Fn(Vec<u8>) -> Result<T>) -> Result<Option<T>> {
+        self.monitor.proceed()?;
+        match self.repository.store.read(key, None).map_err(Error::from).and_then(open) {
+            Err(error) if error.is_not_found() => {}
+            Err(error) if error.is_damage() => self.report.add(error, step),
+            Err(Error::NewerFormat(_)) => self.report.add(Fault("it names an unknown format").at(key), step),
+            opened => return opened.map(Some),
+        }
+        Ok(None)
+    }
+
+    fn keys(&mut self) -> Result<()> {
+        let mut has_password = !self.repository.config.encrypted;
+        for (key, _) in list_keys(&*self.repository.store, Kind::Keys)? {
+            let step = format!(
+                "add its password again with `coffer key add`, then `coffer key remove {:.8}`",
+                key.name()
+            );
+            let file = self.open(&key, &step, |bytes| KeyFile::decode(&key, &bytes))?;
+            has_password |= file.is_some_and(|file| file.repository == self.repository.config.id);
+        }
+        if !has_password {
+            let error = Error::Failed("no object in keys/ opens the repository".to_owned());
+            self.report.add(error, "give it a password with `coffer key add`");
+        }
+        Ok(())
+    }
+
+    fn leases(&mut self, snapshots: &[SnapshotId]) -> Result<()> {
+        let (keyring, ended) = (self.repository.keyring(), snapshots.iter().collect::<HashSet<_>>());
+        for (key, _) in list_keys(&*self.repository.store, Kind::Leases)? {
+            if key
+                .name()
+                .get(..64)
+                .and_then(|id| id.parse::<SnapshotId>().ok())
+                .is_some_and(|id| ended.contains(&id))
+            {
+                continue;
+            }
+            self.open(
+                &key,
+                "run `coffer prune`, which clears a lease once it has fallen silent",
+                |mut bytes| {
+                    open_shared(keyring, Purpose::Lease, key.name(), &mut bytes)
+                        .map(drop)
+                        .map_err(|fault| fault.at(&key))
+                },
+            )?;
+        }
+        Ok(())
+    }
+
+    fn holds(&mut self) -> Result<()> {
+        // A hold that was there before and after the listing kept its snapshot throughout.
+        let before = self.repository.holds()?;
+        let snapshots: HashSet<_> = self.repository.snapshot_ids()?.into_iter().collect();
+        for (id, marker) in self.repository.markers()? {
+            let release = format!("`coffer hold --release {id:.8}`");
+            match marker {
+                Marker::Damaged(error) => self.report.add(error, format!("run {release}, then `coffer hold {id:.8}`")),
+                Marker::Hold if before.contains(&id) && !snapshots.contains(&id) => self.report.add(
+                    Error::Failed(format!("{} is missing, though it is held", id.key())),
+                    format!("bring it back from a copy of the repository, or give it up with {release}"),
+                ),
+                Marker::Claim if snapshots.contains(&id) => self.report.notes.push(format!(
+                    "a forget has begun to remove snapshot {id:.8}; if it was killed, repeat it or run {release}"
+                )),
+                Marker::Hold | Marker::Claim => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Compares each pack with the index. Returns the packs whose chunks cannot be taken on trust.
+    fn packs(&mut self, survey: &mut Survey, log: &Log, read_data: ReadData) -> Result<HashSet<PackId>> {
+        let (mut doubted, mut sizes) = (HashSet::new(), BTreeMap::new());
+        for (id, pack) in &survey.packs {
+            if log.record.quarantined.contains(id) || log.record.deleted.contains(id) {
+                doubted.insert(*id);
+            } else {
+                sizes.insert(*id, pack.size);
+            }
+        }
+        let (full, sizes) = (read_data.choose(&sizes), Vec::from_iter(sizes));
+        self.report.packs = survey.packs.len() as u64;
+        (self.report.packs_read, self.report.bytes_read) = (full.len() as u64, survey.size_of(&full));
+        let counts = |id: &PackId| full.is_empty() || full.contains(id);
+        self.monitor.restart();
+        self.monitor.set_total(Amount {
+            files: 0,
+            bytes: survey.size_of(sizes.iter().map(|(id, _)| id).filter(|id| counts(id))),
+        });
+        let repository = self.repository;
+        let workers = if full.is_empty() { repository.tuning.requests } else { blocks::workers(repository) };
+        let examine = |&(id, size): &(PackId, u64)| blocks::examine(repository, id, size, full.contains(&id));
+        parallel::for_each(&sizes, workers, examine, |&(id, size), examined| {
+            self.monitor.advance(0, if counts(&id) { size } else { 0 });
+            match examined {
+                Ok(digest) if survey.packs[&id].entries.iter().all(|entry| *entry == digest) => {
+                    return self.monitor.proceed();
+                }
+                Ok(_) => {
+                    self.report.add(Error::Failed(format!("the index is wrong about {}", id.key())), REPAIR)
+                }
+                Err(error) if error.is_not_found() => _ = survey.missing.insert(id),
+                Err(error) if error.is_damage() => self.report.add(error, REPAIR),
+                Err(error) => return Err(error),
+            }
+            doubted.insert(id);
+            self.monitor.proceed()
+        })?;
+        Ok(doubted)
+    }
+
+    /// Walks the snapshots. Returns the packs that they rely on and that the index lacks.
+    fn snapshots(
+        &mut self,
+        survey: &Survey,
+        ids: &[SnapshotId],
+        doubted: &HashSet<PackId>,
+    ) -> Result<BTreeSet<PackId>> {
+        let (mut walker, mut unindexed) = (Walker::default(), BTreeSet::new());
+        let mut visit = |part: Part| {
+            let (Part::Tree(chunk) | Part::File(chunk)) = part;
+            let packs = || {
+                survey
+                    .index
+                    .copies(&chunk.id)
+                    .map(|(block, _)| block.pack.id)
+                    .filter(|id| !doubted.contains(id))
+            };
+            if packs().all(|id| survey.packs.get(&id).is_some_and(|pack| pack.entries.is_empty())) {
+                unindexed.extend(packs());
+            }
+            // The walk reads trees itself. Any other chunk in doubt is read as a restore would read it.
+            match part {
+                Part::File(_) if packs().next().is_none() => survey.reader.chunk(chunk).map(drop),
+                _ => Ok(()),
+            }
+        };
+        self.monitor.restart();
+        each_snapshot(self.repository, ids, |id, snapshot| {
+            match snapshot {
+                Ok(None) => {}
+                Ok(Some(snapshot)) => {
+                    self.report.snapshots += 1;
+                    let walked =
+                        walker.walk(&survey.reader, &snapshot.root, NAMES, self.monitor, &mut visit)?;
+                    self.report.hurt.extend(walked.map(|(harm, paths)| Hurt { id, snapshot, harm, paths }));
+                }
+                Err(error) => self.report.add(error, format!("give it up with `coffer forget {id:.8}`")),
+            }
+            Ok(())
+        })?;
+        if !self.report.hurt.is_empty() {
+            // A snapshot that was forgotten and pruned meanwhile has lost nothing.
+            let remaining: HashSet<_> = self.repository.snapshot_ids()?.into_iter().collect();
+            self.report.hurt.retain(|hurt| remaining.contains(&hurt.id));
+        }
+        Ok(unindexed)
+    }
+}
+
+impl ReadData {
+    fn choose(self, sizes: &BTreeMap<PackId, u64>) -> HashSet<PackId> {
+        let mut packs: Vec<_> = sizes.keys().copied().collect();
+        match self {
+            Self::None => packs.clear(),
+            Self::All => {}
+            Self::Share(share) => {
+                fastrand::shuffle(&mut packs);
+                let (goal, mut taken) = (sizes.values().sum::<u64>() as f64 * share, 0);
+                packs.retain(|id| {
+                    taken += sizes[id];
+                    ((taken - sizes[id]) as f64) < goal
+                });
+            }
+            Self::Part { number, of } => {
+                packs.retain(|id| u32::from_be_bytes(std::array::from_fn(|at| id.0[at])) % of + 1 == number);
+            }
+        }
+        packs.into_iter().collect()
+    }
+}

@@ -1,0 +1,115 @@
+//! Removes snapshots, by policy or by name. Their data stays until a prune.
+
+use std::collections::{BTreeMap, HashSet};
+
+use coffer_common::store::StoreError;
+use coffer_config::agent::Keep;
+use jiff::Zoned;
+
+use super::retention::{self, Decision, HELD, Series};
+use crate::error::{Error, Result};
+use crate::format::id::SnapshotId;
+use crate::format::snapshot::{Snapshot, tombstone};
+use crate::monitor::{Event, Monitor};
+use crate::parallel;
+use crate::repository::Repository;
+use crate::repository::snapshots::Filter;
+
+/// Applies `keep` to the snapshots that pass `filter`, and says what became of each.
+pub fn by_policy(
+    repository: &Repository,
+    filter: &Filter,
+    keep: &Keep,
+    dry_run: bool,
+    monitor: &Monitor,
+) -> Result<BTreeMap<Series, Vec<Decision>>> {
+    if keep.is_empty() {
+        return Err(Error::Usage("no rule keeps anything, so nothing was forgotten".to_owned()));
+    }
+    let mut all = repository.snapshots()?;
+    for (id, error) in &all.damaged {
+        monitor.report(Event::Warning(&format!(
+            "{error}; no policy removes it, but `coffer forget {id:.8}` does"
+        )));
+    }
+    all.readable.retain(|(_, snapshot)| filter.matches(snapshot));
+    let mut decided = retention::decide(all.readable, keep, &repository.holds()?, &Zoned::now());
+    if !dry_run {
+        let mut going: Vec<_> = decided.values_mut().flatten().filter(|one| one.reasons.is_empty()).collect();
+        let held = remove(repository, &going.iter().map(|one| one.id).collect::<Vec<_>>(), monitor)?;
+        going.iter_mut().filter(|one| held.contains(&one.id)).for_each(|one| one.reasons.push(HELD));
+    }
+    Ok(decided)
+}
+
+/// A snapshot that was asked for by name.
+pub struct Named {
+    pub id: SnapshotId,
+    /// Nothing when it cannot be read.
+    pub snapshot: Option<Snapshot>,
+    /// If so, it stays.
+    pub is_held: bool,
+}
+
+/// Removes the snapshots that `names` stand for, unreadable ones too. One wrong name stops it all.
+pub fn by_name(
+    repository: &Repository,
+    names: &[String],
+    filter: &Filter,
+    dry_run: bool,
+    monitor: &Monitor,
+) -> Result<Vec<Named>> {
+    let mut named = Vec::<Named>::new();
+    for name in names {
+        let (id, snapshot) = match repository.find_snapshot(name, filter) {
+            Ok((id, snapshot)) => (id, Some(snapshot)),
+            Err(error) if error.is_damage() && name != "latest" => {
+                (only_match(repository.snapshot_ids()?, name)?.ok_or(error)?, None)
+            }
+            Err(error) => return Err(error),
+        };
+        if named.iter().all(|other| other.id != id) {
+            named.push(Named { id, snapshot, is_held: false });
+        }
+    }
+    let ids: Vec<_> = named.iter().map(|one| one.id).collect();
+    let held = if dry_run { repository.holds()? } else { remove(repository, &ids, monitor)? };
+    for one in &mut named {
+        one.is_held = held.contains(&one.id);
+        // It may have been a tombstone, which must go on barring its backup.
+        if one.snapshot.is_none() && !one.is_held && !dry_run {
+            match repository.store.create(&one.id.key(), tombstone(repository.keyring(), one.id).into()) {
+                Ok(()) | Err(StoreError::Exists(_) | StoreError::Full(_)) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+    Ok(named)
+}
+
+/// The one of `ids` that starts with `prefix`, if any does.
+pub fn only_match(ids: impl IntoIterator<Item = SnapshotId>, prefix: &str) -> Result<Option<SnapshotId>> {
+    let lower = prefix.to_ascii_lowercase();
+    let mut matching = ids.into_iter().filter(|id| !lower.is_empty() && id.to_string().starts_with(&lower));
+    match (matching.next(), matching.next()) {
+        (only, None) => Ok(only),
+        _ => Err(Error::Failed(format!("several snapshots start with {prefix}; give more of the id"))),
+    }
+}
+
+/// Returns those that stay because they are held.
+fn remove(repository: &Repository, ids: &[SnapshotId], monitor: &Monitor) -> Result<HashSet<SnapshotId>> {
+    // An account that may create but not delete would leave claims behind.
+    repository.require_right_to_remove()?;
+    let mut held = HashSet::new();
+    parallel::for_each(
+        ids,
+        repository.tuning.requests,
+        |&id| repository.remove_snapshot(id),
+        |&id, removed| {
+            held.extend((!removed?).then_some(id));
+            monitor.proceed()
+        },
+    )?;
+    Ok(held)
+}

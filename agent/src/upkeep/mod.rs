@@ -1,0 +1,21 @@
+//! Looking after a repository: forget, prune, check, repair and stats. None of it locks anything, and any of
+//! it may be killed at any point. `docs/security.md` states the invariants.
+
+mod blocks;
+pub mod check;
+pub mod forget;
+mod leases;
+mod log;
+mod mark;
+pub mod prune;
+mod reindex;
+mod repack;
+pub mod repair;
+pub mod retention;
+pub mod stats;
+mod survey;
+mod usage;
+mod walk;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,354 @@
+//! Frees the space that no snapshot needs, beside running backups, restores and other prunes.
+//!
+//! A round marks, repacks and *condemns* packs, which backups that start later then avoid. It waits for the
+//! backups that started earlier, marks again, proves that each pack can go, and *deletes*. Only the second
+//! half decides what is safe, and it goes by nothing but the log and what it has read since. So any prune
+//! can finish a round that another began.
+
+mod plan;
+mod proof;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use coffer_common::store::StoreError;
+
+pub use self::plan::MaxUnused;
+use self::plan::{Limits, Plan};
+use super::leases::{self, Open};
+use super::log::Log;
+use super::mark::Mark;
+use super::survey::Survey;
+use super::usage::Usage;
+use super::{reindex, repack};
+use crate::error::{Error, Result};
+use crate::format::id::PackId;
+use crate::format::prune_log::PruneRecord;
+use crate::format::tree::ChunkRef;
+use crate::monitor::{Event, Monitor};
+use crate::parallel;
+use crate::repository::Repository;
+
+/// How often a prune starts again because another appended to the log first.
+const ATTEMPTS: usize = 10;
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub max_unused: MaxUnused,
+    /// Wait for running backups, and do not leave the deleting to a later prune.
+    pub wait: bool,
+    /// How long a lease may be silent before it is revoked.
+    pub lease_timeout: Duration,
+    pub dry_run: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let lease_timeout = Duration::from_secs(30 * 60);
+        Self { max_unused: MaxUnused::Share(0.05), wait: false, lease_timeout, dry_run: false }
+    }
+}
+
+/// What a prune did, or in a dry run would do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub packs_deleted: u64,
+    pub packs_repacked: u64,
+    /// The packs that were deleted, less those that were written.
+    pub bytes_freed: u64,
+    /// What stays unused in packs that are partly in use.
+    pub bytes_unused: u64,
+    /// Condemned packs that a later prune will delete.
+    pub bytes_pending: u64,
+    /// The running backups that those are waiting for.
+    pub backups_awaited: u64,
+    pub leases_revoked: u64,
+}
+
+pub fn run(repository: &Repository, options: &Options, monitor: &Monitor) -> Result<Summary> {
+    repository.read_key()?;
+    let mut prune = Prune {
+        repository: repository.clone(),
+        options,
+        monitor,
+        log: Log::default(),
+        mark: Mark::default(),
+        truths: HashMap::new(),
+        chunks_are_missing: true,
+        is_cramped: false,
+        summary: Summary::default(),
+        deleted: 0,
+        written: 0,
+        found: 0,
+    };
+    if !options.dry_run {
+        repository.require_right_to_remove()?;
+    }
+    for _ in 0..ATTEMPTS {
+        (prune.log, prune.mark) = (Log::read(repository)?, Mark::default());
+        match if options.dry_run { prune.rehearse() } else { prune.attempt() } {
+            Ok(()) => {
+                return Ok(Summary {
+                    bytes_freed: prune.deleted.saturating_sub(prune.written),
+                    ..prune.summary
+                });
+            }
+            // What looks like damage may be the other prune's work.
+            Err(Error::Store(StoreError::Exists(_)) | Error::Failed(_))
+                if prune.log.has_moved(repository)? =>
+            {
+                monitor.report(Event::Notice("another prune has moved on; starting again"));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Err(Error::Failed(
+        "other prunes keep overtaking this one; nothing is lost, so try again later".to_owned(),
+    ))
+}
+
+struct Prune<'a> {
+    repository: Repository,
+    options: &'a Options,
+    monitor: &'a Monitor,
+    log: Log,
+    mark: Mark,
+    truths: HashMap<PackId, blake3::Hash>,
+    /// True until a mark has shown otherwise.
+    chunks_are_missing: bool,
+    /// The store has refused a pack for want of room.
+    is_cramped: bool,
+    summary: Summary,
+    deleted: u64,
+    written: u64,
+    /// The size of the packs when the last round began.
+    found: u64,
+}
+
+impl Prune<'_> {
+    fn attempt(&mut self) -> Result<()> {
+        // Adding to a round that still waits would make it wait for newer backups too, perhaps for ever.
+        if self.log.record.condemned.is_empty() || self.settle()? {
+            self.rounds()?;
+        }
+        self.compact_index()
+    }
+
+    /// One round, unless the store is too full to repack. Then whatever can go without repacking goes first,
+    /// and ever smaller packs are written into the room that there is.
+    fn rounds(&mut self) -> Result<()> {
+        let mut least = u64::MAX;
+        loop {
+            let full = match self.round(true) {
+                Err(full @ Error::Store(StoreError::Full(_))) => full,
+                done => return done.map(drop),
+            };
+            self.is_cramped = true;
+            let left = self.round(false)?;
+            let tuning = &mut self.repository.tuning;
+            if self.summary.backups_awaited > 0 || left >= least && tuning.pack_len <= tuning.block_len {
+                return Err(full);
+            }
+            if left >= least {
+                tuning.pack_len /= 4;
+            }
+            least = least.min(left);
+        }
+    }
+
+    /// Returns the size of the packs that it found and did not delete.
+    fn round(&mut self, may_repack: bool) -> Result<u64> {
+        let leases = self.sweep_leases()?;
+        let survey = self.look()?;
+        let usage = Usage::measure(&survey, &self.mark, &self.log.record);
+        let mut plan = self.plan(&survey, &usage, &leases);
+        let (found, deleted_before) = (survey.size_of(survey.packs.keys()), self.deleted);
+        if !may_repack {
+            plan.repack.clear();
+            // What the repack before this round wrote until the store was full.
+            self.written += found.saturating_sub(self.found);
+        }
+        self.found = found;
+        let wanted = |id: &PackId, chunk: &ChunkRef| {
+            self.mark.needs(chunk) && usage.keeper(chunk.id.prefix()).is_none_or(|block| block.pack.id == *id)
+        };
+        let describe = |id: &PackId| survey.table(id).map(|info| vec![info]);
+        let copied = repack::copy(&self.repository, &survey, &plan.repack, describe, wanted, self.monitor)?;
+        plan.repack.retain(|id| !copied.damaged.contains_key(id));
+        self.summary.packs_repacked += plan.repack.len() as u64;
+        self.written += copied.stored;
+
+        let mut record = PruneRecord { awaited: None, ..self.log.record.clone() };
+        let going: Vec<_> = plan.drop.into_iter().chain(plan.repack).collect();
+        record.condemned.extend(going.iter().filter(|id| !record.deleted.contains(id)));
+        record.quarantined.retain(|id| survey.packs.contains_key(id));
+        self.quarantine(&mut record, copied.damaged);
+        drop(survey);
+        if record != self.log.record {
+            self.log.append(&self.repository, record)?;
+        }
+        if !going.is_empty() {
+            self.settle()?;
+        }
+        Ok(found.saturating_sub(self.deleted - deleted_before))
+    }
+
+    /// The second half of a round. Returns false if it has to be left to a later prune.
+    fn settle(&mut self) -> Result<bool> {
+        let survey = loop {
+            let Some(leases) = self.await_backups()? else { return Ok(false) };
+            let survey = self.look()?;
+            if leases.committed.iter().all(|id| self.mark.snapshots.contains_key(id)) {
+                break survey;
+            }
+        };
+        let verdict = proof::judge(&survey, &self.mark, &self.log.record, self.monitor)?;
+        self.truths.extend(verdict.truths);
+        // What an interrupted repack wrote is indexed before it becomes the only copy.
+        let is_unindexed = |id| survey.packs[id].entries.is_empty() && self.log.record.allows(id);
+        if !self.is_cramped && survey.packs.keys().any(is_unindexed) {
+            self.compact_index()?;
+        }
+
+        let own: BTreeSet<_> = verdict.free.difference(&self.log.record.deleted).copied().collect();
+        let mut record = PruneRecord { condemned: BTreeSet::new(), awaited: None, ..self.log.record.clone() };
+        self.quarantine(&mut record, verdict.damaged);
+        record.quarantined.retain(|id| !own.contains(id));
+        record.deleted.extend(&own);
+        self.log.append(&self.repository, record.clone())?;
+
+        let (free, store) = (Vec::from_iter(verdict.free), &self.repository.store);
+        let delete = |id: &PackId| store.delete(&id.key());
+        let outcome = parallel::for_each(&free, self.repository.tuning.requests, delete, |id, deleted| {
+            deleted?;
+            self.summary.packs_deleted += 1;
+            self.deleted += survey.size_of([id]);
+            // A late upload can bring a deleted pack back, and a stalled prune would delete it again. So a
+            // pack leaves the log only with the record that directly follows the one that gave it up, which
+            // shows that no other prune has taken on deleting it.
+            if own.contains(id) {
+                record.deleted.remove(id);
+            }
+            self.monitor.proceed()
+        });
+        if record != self.log.record {
+            match self.log.append(&self.repository, record) {
+                Err(Error::Store(StoreError::Exists(_) | StoreError::Full(_))) => {}
+                appended => return outcome.and(appended).map(|()| true),
+            }
+        }
+        outcome.map(|()| true)
+    }
+
+    /// Waits until no backup can still come to rely on a condemned pack, or records whom it would wait for.
+    fn await_backups(&mut self) -> Result<Option<Open>> {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let mut leases = self.sweep_leases()?;
+            if let Some(awaited) = &self.log.record.awaited {
+                leases.live.retain(|id, _| awaited.contains(id));
+            }
+            if leases.live.is_empty() || self.log.record.condemned.is_empty() {
+                (self.summary.backups_awaited, self.summary.bytes_pending) = (0, 0);
+                return Ok(Some(leases));
+            }
+            if self.log.record.awaited.is_none() {
+                let awaited = Some(leases.live.keys().chain(&leases.committed).copied().collect());
+                self.log.append(&self.repository, PruneRecord { awaited, ..self.log.record.clone() })?;
+            }
+            if !self.options.wait {
+                let packs = self.repository.list_packs()?.packs;
+                self.summary.bytes_pending =
+                    self.log.record.condemned.iter().filter_map(|id| packs.get(id)).sum();
+                self.summary.backups_awaited = leases.live.len() as u64;
+                return Ok(None);
+            }
+            if pause == FIRST_PAUSE {
+                self.monitor.report(Event::Notice("waiting for the backups that are running"));
+            }
+            if !self.monitor.cancel().sleep(pause) {
+                return Err(Error::Interrupted);
+            }
+            pause = LONGEST_PAUSE.min(pause * 3 / 2);
+        }
+    }
+
+    fn sweep_leases(&mut self) -> Result<Open> {
+        let leases = leases::sweep(&self.repository, self.options.lease_timeout)?;
+        self.summary.leases_revoked += leases.revoked;
+        Ok(leases)
+    }
+
+    /// Marks, and stops unless it is known what every snapshot needs.
+    fn look(&mut self) -> Result<Survey> {
+        let survey = self.mark.update(&self.repository, self.monitor)?;
+        match self.mark.unreadable.first() {
+            None => Ok(survey),
+            Some((id, error)) => Err(Error::Failed(format!(
+                "cannot tell what snapshot {id:.8} needs, so the prune has stopped: {error}. Run `coffer check`, \
+                 or give the snapshot up with `coffer forget {id:.8}`"
+            ))),
+        }
+    }
+
+    fn plan(&mut self, survey: &Survey, usage: &Usage, leases: &Open) -> Plan {
+        let limits = Limits {
+            max_unused: self.options.max_unused,
+            small: if self.is_cramped { 0 } else { self.repository.tuning.pack_len as u64 / 8 },
+            young: leases.live.values().min().copied(),
+        };
+        let plan = plan::choose(survey, usage, &self.log.record, &limits);
+        self.summary.bytes_unused = plan.unused;
+        self.chunks_are_missing = usage.missing > 0;
+        if self.chunks_are_missing {
+            self.warn("some snapshots need data that is in no pack; run `coffer check`");
+        }
+        if let Some(id) = plan.unknown.first() {
+            self.warn(&format!("{} cannot be read, and stays; run `coffer repair`", id.key()));
+        }
+        plan
+    }
+
+    fn quarantine(&self, record: &mut PruneRecord, damaged: BTreeMap<PackId, Error>) {
+        for (id, error) in damaged.into_iter().filter(|(_, error)| !error.is_not_found()) {
+            self.warn(&format!("{error}; backups no longer rely on that pack. Run `coffer check`"));
+            record.quarantined.insert(id);
+        }
+    }
+
+    fn compact_index(&self) -> Result<()> {
+        let keep_missing = |id: &PackId| self.chunks_are_missing && !self.truths.contains_key(id);
+        let rules = reindex::Rules {
+            truths: self.truths.clone(),
+            keep_missing: &keep_missing,
+            remove_damaged: false,
+        };
+        match reindex::run(&self.repository, rules, self.monitor) {
+            Err(Error::Store(StoreError::Full(cause))) => {
+                self.warn(&format!("the index was not compacted: {cause}"))
+            }
+            done => _ = done?,
+        }
+        Ok(())
+    }
+
+    fn rehearse(&mut self) -> Result<()> {
+        let leases = leases::peek(&self.repository, self.options.lease_timeout)?;
+        // A pending round would be settled first, which spares what is needed.
+        self.log.record.condemned.clear();
+        let survey = self.look()?;
+        let usage = Usage::measure(&survey, &self.mark, &self.log.record);
+        let plan = self.plan(&survey, &usage, &leases);
+        self.summary.packs_repacked = plan.repack.len() as u64;
+        self.summary.packs_deleted = (plan.drop.len() + plan.repack.len()) as u64;
+        self.summary.backups_awaited = leases.live.len() as u64;
+        self.deleted = plan.gain;
+        Ok(())
+    }
+
+    fn warn(&self, text: &str) {
+        self.monitor.report(Event::Warning(text));
+    }
+}

@@ -1,0 +1,109 @@
+//! Which snapshots a policy keeps, and why. Nothing here touches a store.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::PathBuf;
+
+use coffer_config::agent::Keep;
+use jiff::Zoned;
+
+use crate::format::id::SnapshotId;
+use crate::format::snapshot::Snapshot;
+
+/// A policy applies to each of these by itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Series {
+    pub host: String,
+    pub job: Option<String>,
+    /// Sorted. Empty for a job, whose sources may change.
+    pub paths: Vec<PathBuf>,
+}
+
+#[derive(Debug)]
+pub struct Decision {
+    pub id: SnapshotId,
+    pub snapshot: Snapshot,
+    /// Why it stays. With none, it goes.
+    pub reasons: Vec<&'static str>,
+}
+
+pub const HELD: &str = "held";
+
+/// Which period a time is in.
+type Period = fn(&Zoned) -> [i32; 3];
+
+/// Decides on `snapshots`, which come oldest first and stay so. Calendar rules go by the zone of `now`.
+pub fn decide(
+    snapshots: Vec<(SnapshotId, Snapshot)>,
+    keep: &Keep,
+    held: &HashSet<SnapshotId>,
+    now: &Zoned,
+) -> BTreeMap<Series, Vec<Decision>> {
+    let mut all = BTreeMap::<_, Vec<_>>::new();
+    for (id, snapshot) in snapshots {
+        let mut paths = if snapshot.job.is_some() { Vec::new() } else { snapshot.paths.clone() };
+        paths.sort();
+        let series = Series { host: snapshot.hostname.clone(), job: snapshot.job.clone(), paths };
+        let reasons = [
+            (HELD, held.contains(&id)),
+            ("tag", snapshot.tags.iter().any(|tag| keep.tag.contains(tag))),
+            ("dated in the future", snapshot.time > now.timestamp()),
+        ];
+        let reasons = reasons.into_iter().filter_map(|(reason, applies)| applies.then_some(reason)).collect();
+        all.entry(series).or_default().push(Decision { id, snapshot, reasons });
+    }
+    for decisions in all.values_mut() {
+        // Complete snapshots compete only among themselves. A partial one stays where it would win among
+        // all, so that a job which is always partial has a history too.
+        for partial in [false, true] {
+            let rivals = decisions.iter_mut().rev().filter(|decision| {
+                decision.snapshot.time <= now.timestamp() && (partial || !decision.snapshot.is_partial())
+            });
+            let mut rivals: Vec<_> = rivals.collect();
+            let times: Vec<_> =
+                rivals.iter().map(|rival| rival.snapshot.time.to_zoned(now.time_zone().clone())).collect();
+            for (at, reason) in winners(&times, keep) {
+                if rivals[at].snapshot.is_partial() == partial {
+                    rivals[at].reasons.push(reason);
+                }
+            }
+            if let Some(newest) = rivals.first_mut().filter(|newest| newest.reasons.is_empty()) {
+                newest.reasons.push(if partial { "newest" } else { "newest complete" });
+            }
+        }
+    }
+    all
+}
+
+/// The places in `times`, newest first, that each rule keeps.
+fn winners(times: &[Zoned], keep: &Keep) -> Vec<(usize, &'static str)> {
+    let calendar: [(_, _, Period); 5] = [
+        // The offset tells the two hours apart that share a name when the clocks go back.
+        ("hourly", keep.hourly, |t| {
+            [t.year().into(), i32::from(t.day_of_year()) * 24 + i32::from(t.hour()), t.offset().seconds()]
+        }),
+        ("daily", keep.daily, |t| [t.year().into(), t.day_of_year().into(), 0]),
+        ("weekly", keep.weekly, |t| {
+            let date = t.date().iso_week_date();
+            [date.year().into(), date.week().into(), 0]
+        }),
+        ("monthly", keep.monthly, |t| [t.year().into(), t.month().into(), 0]),
+        ("yearly", keep.yearly, |t| [t.year().into(), 0, 0]),
+    ];
+    let count = |count: Option<u32>| count.unwrap_or(0) as usize;
+    let mut winners: Vec<_> = (0..times.len()).take(count(keep.last)).map(|at| (at, "last")).collect();
+    for (reason, periods, period_of) in calendar {
+        let mut seen = HashSet::new();
+        let newest_of_each = (0..times.len()).filter(|&at| seen.insert(period_of(&times[at])));
+        winners.extend(newest_of_each.take(count(periods)).map(|at| (at, reason)));
+    }
+    if let (Some(within), Some(newest)) = (keep.within, times.first()) {
+        // A period that reaches back beyond the calendar covers everything.
+        let since = newest.checked_sub(within.0).ok();
+        let recent = (0..times.len()).filter(|&at| since.as_ref().is_none_or(|since| times[at] >= *since));
+        winners.extend(recent.map(|at| (at, "within")));
+    }
+    winners
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,198 @@
+//! Each operation is stopped at every one of its store calls in turn.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use coffer_common::compression::Compression;
+use coffer_common::crypto::Password;
+use coffer_common::store::{Key, Kind, MemoryStore, Store, StoreError};
+use coffer_config::agent::Keep;
+
+use super::scene::{Scene, THOROUGH};
+use crate::error::{Error, Result};
+use crate::monitor::Monitor;
+use crate::repository::snapshots::Filter;
+use crate::repository::{Credential, Locked, Repository};
+use crate::testing::{Fixture, TUNING, noise, password, watch};
+use crate::upkeep::check::ReadData;
+use crate::upkeep::{forget, prune, repair};
+
+/// Runs `operation` on a copy of `start` whose store goes dead after 0 calls, then 1, and so on until it is
+/// never reached, and shows `verify` what is left each time. Stopping before a call also covers stopping after
+/// the one before it, with the reply lost.
+fn at_every_call(
+    start: &Scene,
+    operation: impl Fn(&Repository) -> Result<()>,
+    verify: impl Fn(&Scene, &str),
+) {
+    for allowed in 0.. {
+        let (scene, calls) = (start.clone(), Arc::new(AtomicUsize::new(0)));
+        let outcome = operation(&scene.through(dying(&scene.store, allowed, &calls)));
+        verify(&scene, &format!("stopped after {allowed} calls"));
+        if calls.load(Relaxed) <= allowed {
+            assert!(allowed > 2);
+            return outcome.unwrap();
+        }
+    }
+}
+
+fn dying(store: &Arc<MemoryStore>, allowed: usize, calls: &Arc<AtomicUsize>) -> Arc<dyn Store> {
+    let calls = calls.clone();
+    watch(store.clone(), move |_| match calls.fetch_add(1, Relaxed) < allowed {
+        true => Ok(()),
+        false => Err(StoreError::Transient("killed".into())),
+    })
+}
+
+fn open(scene: &Scene, password: &Password) -> Result<Repository> {
+    Locked::find(scene.store.clone())?.unlock(Credential::Password(password))
+}
+
+#[test]
+fn a_backup_can_stop_at_any_store_call() {
+    let fixture = Fixture::new();
+    let write = |files: std::ops::Range<u64>| {
+        files.for_each(|file| fixture.write(&format!("{}/{file}", file % 3), &noise(file, 5000)))
+    };
+    write(0..4);
+    let first = fixture.backup();
+    write(4..12);
+    let restores = |scene: &Scene, context: &str| {
+        for (id, _) in scene.repository.snapshots().unwrap().readable {
+            let target = tempfile::tempdir().unwrap();
+            fixture.restore(&scene.repository, id, target.path()).expect(context);
+            for file in 0..if id == first { 4 } else { 12 } {
+                let bytes = std::fs::read(target.path().join(format!("{}/{file}", file % 3))).expect(context);
+                assert!(bytes == noise(file, 5000), "{context}");
+            }
+        }
+    };
+    let mut repository = fixture.repository.clone();
+    repository.cache = Default::default();
+    at_every_call(
+        &Scene { store: fixture.store.clone(), repository },
+        |repository| fixture.try_backup(repository).map(drop),
+        |scene, context| {
+            assert!(scene.check(ReadData::All).is_clean(), "{context}");
+            let pruned = scene.clone();
+            pruned.prune(THOROUGH);
+            restores(&pruned, context);
+            fixture.try_backup(&scene.repository).expect(context);
+            restores(scene, context);
+        },
+    );
+}
+
+#[test]
+fn a_forget_can_stop_at_any_store_call() {
+    let start = Scene::with_garbage();
+    let held = start.backup(&[30]);
+    start.repository.hold(held).unwrap();
+    let newest = start.backup(&[31]);
+    let mut keep = Keep::default();
+    keep.last = Some(1);
+    let forget = |repository: &Repository| {
+        forget::by_policy(repository, &Filter::default(), &keep, false, &Monitor::silent()).map(drop)
+    };
+    at_every_call(&start, forget, |scene, context| {
+        scene.clone().assert_one_prune_tidies(context);
+        forget(&scene.repository).expect(context);
+        assert_eq!(scene.keys(Kind::Snapshots).len(), 2, "{context}");
+        assert!([held, newest].iter().all(|id| scene.keys(Kind::Snapshots).contains(&id.key())));
+        assert_eq!(scene.repository.holds().unwrap(), [held].into());
+    });
+}
+
+#[test]
+fn a_prune_can_stop_at_any_store_call() {
+    let start = Scene::with_garbage();
+    std::mem::forget(super::scene::begin(&start.repository).unwrap());
+    at_every_call(
+        &start,
+        |repository| prune::run(repository, &THOROUGH, &Monitor::silent()).map(drop),
+        |scene, context| {
+            assert_eq!(scene.restore_all().expect(context), 2);
+            let report = scene.check(ReadData::All);
+            assert!(report.is_clean(), "{context}: {report:?}");
+            let busy = scene.clone();
+            busy.backup(&[5, 7, 8, 9]);
+            busy.assert_one_prune_tidies(context);
+            scene.assert_one_prune_tidies(context);
+        },
+    );
+}
+
+#[test]
+fn a_repair_can_stop_at_any_store_call() {
+    let start = Scene::with_garbage();
+    start.prune(prune::Options { max_unused: prune::MaxUnused::Share(1.0), ..THOROUGH });
+    start.backup(&[40, 41]);
+    // Damage that loses nothing: to a block's unused chunks, an index object, and the newest record.
+    start.rewrite(&start.pack_of(4), |pack| *pack.last_mut().unwrap() ^= 1);
+    start.rewrite(start.keys(Kind::Index).last().unwrap(), Vec::clear);
+    start.rewrite(start.keys(Kind::Prune).last().unwrap(), Vec::clear);
+    at_every_call(
+        &start,
+        |repository| repair::run(repository, true, &Monitor::silent()).map(drop),
+        |scene, context| {
+            assert_eq!(scene.restore_all().expect(context), 3);
+            scene.repair();
+            scene.backup(&[4, 8]);
+            scene.assert_one_prune_tidies(context);
+        },
+    );
+}
+
+#[test]
+fn rebuilding_the_config_can_stop_at_any_store_call() {
+    let start = Scene::with_garbage();
+    start.rewrite(&Key::config(), Vec::clear);
+    let rebuild = |repository: &Repository| {
+        let store = repository.store.clone();
+        Repository::rebuild_config(store, Credential::Password(&password()), Compression::None, None)
+            .map(drop)
+    };
+    at_every_call(&start, rebuild, |scene, context| {
+        rebuild(&scene.repository).expect(context);
+        assert_eq!(open(scene, &password()).expect(context).config, start.repository.config);
+    });
+}
+
+#[test]
+fn init_can_stop_at_any_store_call() {
+    let init = |repository: &Repository| {
+        Repository::init_with(repository.store.clone(), Some(&password()), Compression::None, TUNING)
+            .map(drop)
+    };
+    let empty = Scene::new(false);
+    empty.store.delete(&Key::config()).unwrap();
+    at_every_call(&empty, init, |scene, context| {
+        assert!(matches!(init(&scene.repository), Ok(()) | Err(Error::AlreadyExists)), "{context}");
+        let scene =
+            Scene { store: scene.store.clone(), repository: open(scene, &password()).expect(context) };
+        scene.backup(&[1]);
+        scene.assert_one_prune_tidies(context);
+        // The key file of the first attempt has the same password, and must not be taken for the right one.
+        scene.store.delete(&Key::config()).unwrap();
+        let credential = Credential::Password(&password());
+        let rebuilt = Repository::rebuild_config(scene.store.clone(), credential, Compression::None, None);
+        assert_eq!(rebuilt.expect(context).config, scene.repository.config);
+    });
+}
+
+#[test]
+fn a_password_change_can_stop_at_any_store_call() {
+    let new = Password::new("another");
+    at_every_call(
+        &Scene::with_garbage(),
+        |repository| repository.change_password(&new).map(drop),
+        |scene, context| {
+            let mut repository = open(scene, &password()).or_else(|_| open(scene, &new)).expect(context);
+            repository.tuning = TUNING;
+            repository.change_password(&new).expect(context);
+            assert!(open(scene, &password()).is_err(), "{context}");
+            let scene = Scene { store: scene.store.clone(), repository: open(scene, &new).expect(context) };
+            assert_eq!(scene.restore_all().expect(context), 2);
+        },
+    );
+}
