@@ -1,7 +1,7 @@
-//! Backups, forgets, holds, prunes, restores and checks at once, in an order that a seed picks. Actors stall,
+//! Backups, forgets, holds, prunes, restores, checks and repairs at once, in an order that a seed picks. Actors stall,
 //! die, and repeat a create whose reply was lost. No snapshot may ever lack a chunk.
 //!
-//! `COFFER_TEST_SEEDS` says how many seeds to run. Object names are random, so a failure also prints its calls.
+//! `COFFER_TEST_SEEDS` is a count or a range, `FIRST..END`. Object names are random, so a failure prints its calls.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -20,6 +20,7 @@ use crate::read::Reader;
 use crate::repository::Repository;
 use crate::upkeep::check::{self, ReadData};
 use crate::upkeep::prune::{self, MaxUnused};
+use crate::upkeep::repair;
 
 /// The rules of the protocol. The store can take each away, by hiding what the rule depends on.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,6 +45,7 @@ enum Role {
     Hold,
     Restore,
     Check,
+    Repair,
 }
 
 struct World {
@@ -155,6 +157,7 @@ fn act(world: &World, role: Role, repository: &Repository, rng: &mut Rng) -> Res
             let options = prune::Options { max_unused, ..if rng.bool() { THOROUGH } else { PATIENT } };
             prune::run(repository, &options, &monitor)?;
         }
+        Role::Repair => _ = repair::run(repository, false, &monitor)?,
         Role::Check => {
             let report = check::run(repository, ReadData::None, &monitor)?;
             if !report.is_clean() {
@@ -187,7 +190,14 @@ fn simulate(seed: u64, without: Option<Rule>) -> (Arc<World>, History) {
         }
     }
     let mut roles = vec![Role::Backup, Role::Backup, Role::Prune, Role::Prune, Role::Forget];
-    roles.extend(rng.choice([Role::Backup, Role::Prune, Role::Hold, Role::Restore, Role::Check]));
+    roles.extend(rng.choice([
+        Role::Backup,
+        Role::Prune,
+        Role::Hold,
+        Role::Restore,
+        Role::Check,
+        Role::Repair,
+    ]));
     let scheduler = Scheduler::new(roles.len(), rng.fork());
     let world = Arc::new(World { scene, scheduler, without, history: Mutex::default() });
     std::thread::scope(|scope| {
@@ -219,8 +229,9 @@ fn simulate(seed: u64, without: Option<Rule>) -> (Arc<World>, History) {
 
 #[test]
 fn no_interleaving_loses_anything() {
-    let seeds = std::env::var("COFFER_TEST_SEEDS").map_or(500, |seeds| seeds.parse().unwrap());
-    for seed in 0..seeds {
+    let seeds = std::env::var("COFFER_TEST_SEEDS").unwrap_or("500".into());
+    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
         let (world, history) = simulate(seed, None);
         let stored = world.scene.keys(Kind::Snapshots);
         let kept = history.committed.iter().filter(|id| !history.forgotten.contains(id));
