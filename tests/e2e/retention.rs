@@ -1,6 +1,6 @@
 //! `forget`, `hold`, `prune`, `stats` and a job's `keep`.
 
-use std::io::Write;
+use std::io::{Seek, SeekFrom, Write};
 use std::process::Stdio;
 
 use serde_json::json;
@@ -181,7 +181,7 @@ fn a_job_applies_keep_to_its_own_snapshots_where_it_may() {
 
 #[test]
 #[ignore = "needs root"]
-fn on_a_full_disk_everything_but_a_backup_still_works() {
+fn on_a_full_disk_prune_works_with_what_room_there_is() {
     let sandbox = Sandbox::new();
     let _disk = SmallDisk::mount(&sandbox);
     std::os::unix::fs::symlink("disk", sandbox.path("repo")).unwrap();
@@ -205,8 +205,19 @@ fn on_a_full_disk_everything_but_a_backup_still_works() {
     };
     plain(&sandbox, ["snapshots"]).ok().says("3 snapshots");
     restores("before");
-    plain(&sandbox, ["forget", "--keep-last", "1", "--prune"]).ok().prints("freed 2.");
+    plain(&sandbox, ["forget", "--keep-last", "1"]).ok();
+    plain(&sandbox, ["prune"]).exits(1).says("no room to repack");
+    // Room for one of the files that have to move, not for both.
+    filler.set_len(filler.metadata().unwrap().len() - 400 * 1024).unwrap();
+    plain(&sandbox, ["prune"]).ok();
+    assert!(pack_bytes(&sandbox) < 2 * MIB);
     restores("after");
     plain(&sandbox, ["backup", "more"]).ok();
     plain(&sandbox, ["check", "--read-data"]).ok();
+
+    // Packs that are wholly unused need no room at all.
+    filler.seek(SeekFrom::End(0)).unwrap();
+    while filler.write_all(&[1; 4096]).is_ok() {}
+    plain(&sandbox, ["forget", "latest", "--prune"]).ok().prints("deleted 2 packs");
+    restores("at last");
 }

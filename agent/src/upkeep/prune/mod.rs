@@ -137,24 +137,25 @@ impl Prune<'_> {
     }
 
     /// One round, unless the store is too full to repack. Then whatever can go without repacking goes first,
-    /// and ever smaller packs are written into the room that there is.
+    /// and packs are made as small as the room that there is.
     fn rounds(&mut self) -> Result<()> {
-        let mut least = u64::MAX;
+        let (usual, mut least) = (self.repository.tuning.pack_len, u64::MAX);
         loop {
-            let full = match self.round(true) {
-                Err(full @ Error::Store(StoreError::Full(_))) => full,
+            let cause = match self.round(true) {
+                Err(Error::Store(StoreError::Full(cause))) => cause,
                 done => return done.map(drop),
             };
             self.is_cramped = true;
             let left = self.round(false)?;
-            let tuning = &mut self.repository.tuning;
-            if self.summary.backups_awaited > 0 || left >= least && tuning.pack_len <= tuning.block_len {
-                return Err(full);
-            }
-            if left >= least {
-                tuning.pack_len /= 4;
-            }
+            let pack_len = &mut self.repository.tuning.pack_len;
+            *pack_len = if left < least { usual.min(*pack_len * 4) } else { *pack_len / 4 };
             least = least.min(left);
+            if self.summary.backups_awaited > 0 || *pack_len < usual / 256 {
+                return Err(Error::Store(StoreError::Full(format!(
+                    "there is no room to repack, and nothing more can be deleted now without it; a few MiB will do: \
+                     {cause}"
+                ))));
+            }
         }
     }
 
