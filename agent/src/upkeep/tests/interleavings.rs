@@ -246,6 +246,10 @@ fn no_interleaving_loses_anything() {
             }
             panic!("seed {seed}: {failure}");
         }
+        // A hold that dies just after a forget has won leaves its marker, which check rightly reports.
+        for id in world.scene.repository.holds().unwrap().iter().filter(|id| !history.held.contains(id)) {
+            world.scene.repository.release(*id).unwrap();
+        }
         world.scene.assert_one_prune_tidies(&format!("seed {seed}"));
     }
 }
