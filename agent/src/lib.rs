@@ -13,6 +13,7 @@ mod mount;
 mod parallel;
 mod patterns;
 mod read;
+mod relay;
 mod repository;
 mod restore;
 mod system;

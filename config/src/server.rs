@@ -38,6 +38,10 @@ pub struct ServerConfig {
     pub idle_timeout: Duration,
     /// How many connections may be open at once.
     pub max_connections: NonZeroUsize,
+    /// How many transfers the relay may have open at once. Zero switches it off.
+    pub max_relays: usize,
+    /// How long a relay's code waits for its receiver.
+    pub relay_expiry: Duration,
     /// Whether each request is logged.
     pub access_log: bool,
 }
@@ -55,6 +59,8 @@ impl Default for ServerConfig {
             keep_trash: Duration(std::time::Duration::from_secs(7 * DAY)),
             idle_timeout: Duration(std::time::Duration::from_secs(60)),
             max_connections: const { NonZeroUsize::new(2048).unwrap() },
+            max_relays: 64,
+            relay_expiry: Duration(std::time::Duration::from_secs(30 * 60)),
             access_log: true,
         }
     }
@@ -86,6 +92,9 @@ impl ServerConfig {
             _ if !(1..=DAY).contains(&self.idle_timeout.0.as_secs()) => {
                 ("idle_timeout", "must be from 1s to 1d")
             }
+            _ if self.relay_expiry.0.is_zero() => {
+                ("relay_expiry", "must be above zero; max_relays = 0 switches the relay off")
+            }
             _ if !self.public_url.as_deref().is_none_or(is_url) => {
                 ("public_url", "must look like https://HOST:PORT")
             }
@@ -116,6 +125,7 @@ mod tests {
         assert_eq!(config.tls_key.unwrap(), Path::new("/etc/coffer/privkey.pem"));
         assert_eq!((config.keep_trash, config.idle_timeout), (default.keep_trash, default.idle_timeout));
         assert_eq!(config.max_connections, default.max_connections);
+        assert_eq!((config.max_relays, config.relay_expiry), (default.max_relays, default.relay_expiry));
     }
 
     #[test]

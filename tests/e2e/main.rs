@@ -19,6 +19,7 @@ mod live_restore;
 mod mount;
 mod output;
 mod refusals;
+mod relay;
 mod retention;
 mod run_reports;
 mod seal;

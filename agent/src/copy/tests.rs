@@ -54,6 +54,21 @@ fn a_later_run_reads_only_the_files_that_changed() {
 }
 
 #[test]
+fn a_hold_reaches_the_copy_even_when_it_is_placed_later() {
+    let (source, destination, monitor) = (source(), Fixture::new(), Monitor::silent());
+    let copy = copy_all(&source.repository, &destination.repository).unwrap()[0].id;
+    let id = source.repository.snapshot_ids().unwrap()[0];
+    for expected in [vec![], vec![copy]] {
+        Copier::new(&source.repository, &destination.repository, &monitor)
+            .unwrap()
+            .pass_on_hold(id, copy)
+            .unwrap();
+        assert_eq!(Vec::from_iter(destination.repository.holds().unwrap()), expected);
+        source.repository.hold(id).unwrap();
+    }
+}
+
+#[test]
 fn what_the_destination_has_lost_is_read_again() {
     let (source, destination) = (source(), Fixture::new());
     copy_all(&source.repository, &destination.repository).unwrap();

@@ -10,8 +10,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
-use rustix::io::Errno;
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
 
 use super::directory::Directory;
 use super::links::Anchor;
@@ -39,13 +38,6 @@ impl TemporaryNames {
         let digits = name.as_bytes().strip_prefix(b".coffer-").and_then(|rest| rest.strip_suffix(b".part"));
         digits.is_some_and(|digits| digits.len() == 16 && digits.iter().all(u8::is_ascii_hexdigit))
     }
-}
-
-/// A name that was free and is taken now belongs to someone else, or to another spelling of it.
-pub fn name_taken() -> io::Error {
-    io::Error::other(
-        "its name was taken meanwhile, or this file system ignores case and has it in another spelling",
-    )
 }
 
 /// What has the name that something is about to take.
@@ -128,17 +120,9 @@ impl Slot<'_> {
         if self.occupant == Occupant::Directory {
             super::delete::make_way(self)?;
         }
-        let flags =
-            if self.occupant == Occupant::File { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
-        match fs::renameat_with(handle, temporary, handle, name, flags) {
-            Err(Errno::EXIST) => return Err(name_taken()),
-            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                if !flags.is_empty() && handle.status_of(name).is_ok() {
-                    return Err(name_taken());
-                }
-                fs::renameat(handle, temporary, handle, name)?;
-            }
-            outcome => outcome?,
+        match self.occupant {
+            Occupant::File => fs::renameat(handle, temporary, handle, name)?,
+            _ => handle.rename_to_free_name(temporary, handle, name)?,
         }
         self.anchor.iter().zip(inode).for_each(|(anchor, inode)| anchor.set(inode));
         Ok(())

@@ -11,13 +11,13 @@ use rustix::fs::AtFlags;
 use super::directory::{Claim, Directory};
 use super::fetch::Queue;
 use super::links::{Links, PendingLink};
-use super::pending::{PendingFile, Slot, TemporaryNames, name_taken};
+use super::pending::{PendingFile, Slot, TemporaryNames};
 use super::{Choice, Context, delete};
 use crate::error::{Error, Result};
 use crate::format::tree::{Coverage, Entry, MAX_DEPTH, Metadata, Node, Piece};
 use crate::monitor::{Action, Amount};
 use crate::read::TOO_DEEP;
-use crate::system::{Names, Owners, descriptor_budget};
+use crate::system::{Names, Owners, descriptor_budget, name_taken};
 
 /// How many further names of hard links may wait at once.
 const MAX_PENDING_LINKS: usize = 16 << 10;

@@ -8,7 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, RenameFlags, StatxAttributes, StatxFlags};
+use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit};
 
 use super::Status;
@@ -59,6 +60,18 @@ impl OpenDirectory {
             .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
     }
 
+    /// Moves `name` into `to`, where nothing may have the name `new`.
+    pub fn rename_to_free_name(&self, name: &OsStr, to: &Self, new: &OsStr) -> io::Result<()> {
+        match rustix::fs::renameat_with(self, name, to, new, RenameFlags::NOREPLACE) {
+            Err(Errno::EXIST) => Err(name_taken()),
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => match to.status_of(new) {
+                Ok(_) => Err(name_taken()),
+                Err(_) => Ok(rustix::fs::renameat(self, name, to, new)?),
+            },
+            outcome => Ok(outcome?),
+        }
+    }
+
     /// Reads all names. It can be called once.
     pub fn names(&self) -> io::Result<Names> {
         let mut buffer = Box::<[u8]>::new_uninit_slice(32 << 10);
@@ -72,6 +85,13 @@ impl OpenDirectory {
         names.sort();
         Ok(names)
     }
+}
+
+/// A name that was free and is taken now belongs to someone else, or to another spelling of it.
+pub fn name_taken() -> io::Error {
+    io::Error::other(
+        "its name was taken meanwhile, or this file system ignores case and has it in another spelling",
+    )
 }
 
 impl AsFd for OpenDirectory {

@@ -5,7 +5,7 @@ mod owners;
 mod status;
 pub mod xattrs;
 
-pub use directory::{Names, OpenDirectory, descriptor_budget};
+pub use directory::{Names, OpenDirectory, descriptor_budget, name_taken};
 pub use owners::Owners;
 pub use status::{Inode, Status};
 

@@ -1,6 +1,7 @@
 //! What the agent and the server agree on: names, headers, refusals, listings and reports.
 
 mod refusal;
+pub mod relay;
 mod report;
 
 use jiff::Timestamp;

@@ -18,7 +18,7 @@ const MAX_LISTING: u64 = 512 << 20;
 
 pub(super) struct HttpStore {
     link: Link,
-    driver: Driver,
+    pub(super) driver: Driver,
     /// The repository's URL, with a slash at its end.
     base: String,
     user: String,
@@ -54,13 +54,13 @@ impl HttpStore {
         self.driver.run(self.send(request, Some(body.into()), None)).map(drop)
     }
 
-    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.link.request(method, &format!("{}{path}", self.base));
         request.basic_auth(&self.user, Some(self.password.as_str()))
     }
 
     /// Returns the server's reply if it is a success.
-    async fn send(
+    pub(super) async fn send(
         &self,
         request: RequestBuilder,
         body: Option<Bytes>,

@@ -11,6 +11,7 @@ mod limit;
 mod link;
 mod memory;
 mod payload;
+mod pipe;
 mod retry;
 mod s3;
 #[doc(hidden)]
@@ -30,6 +31,7 @@ pub use key::{Key, Kind};
 pub use link::{Download, collect};
 pub use memory::MemoryStore;
 pub use payload::Payload;
+pub use pipe::{PipeReader, PipeWriter, open_pipe};
 pub use s3::Bucket;
 pub use tls::{fingerprint, tls_provider};
 

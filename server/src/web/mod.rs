@@ -9,6 +9,7 @@ mod metrics;
 mod objects;
 mod page;
 mod refused;
+mod relay;
 mod serve;
 mod status;
 pub(crate) mod tls;
@@ -39,6 +40,7 @@ struct App {
     storage: Storage,
     meters: Meters,
     log: Log,
+    relay: relay::Relay,
     idle_timeout: Duration,
     /// Changes to names that hash to the same place take turns.
     turns: [tokio::sync::Mutex<()>; 256],
@@ -53,6 +55,7 @@ fn router(app: Shared) -> Router {
         .route("/healthz", get("ok\n"))
         .route("/metrics", get(status::metrics))
         .route("/reports.csv", get(status::csv))
+        .route("/_relay/{id}/{end}", post(relay::attend).put(relay::upload))
         .route("/{repository}/reports/", post(status::report))
         .route("/{repository}/config", object.clone())
         .route("/{repository}/{kind}/", get(objects::list))

@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connections;
+use super::relay::Relay;
 use super::tls::Certificate;
 use super::{App, Log, Shared, router};
 use crate::repository::Repository;
@@ -43,7 +44,14 @@ pub(crate) async fn serve(
 
     let idle_timeout = config.idle_timeout.0;
     let (meters, turns) = (Default::default(), std::array::from_fn(|_| Default::default()));
-    let app = Arc::new(App { storage, meters, log: Log::start(config.access_log), idle_timeout, turns });
+    let app = Arc::new(App {
+        storage,
+        relay: Relay::new(config),
+        meters,
+        log: Log::start(config.access_log),
+        idle_timeout,
+        turns,
+    });
     let tls = certificate.map(|certificate| certificate.acceptor);
     let mut connections =
         Connections { router: router(app.clone()), tls, idle_timeout, stopping: CancellationToken::new() };

@@ -21,10 +21,12 @@ mod man;
 mod mount;
 mod open;
 mod prune;
+mod receive;
 mod repair;
 mod restore;
 mod run;
 mod seal;
+mod send;
 mod snapshots;
 mod stats;
 
@@ -69,6 +71,8 @@ commands! {
     Config(config),
     Seal(seal),
     Open(open),
+    Send(send),
+    Receive(receive),
     Completions(completions),
     Man(man),
 }

@@ -1,0 +1,107 @@
+//! What a receiver must refuse.
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::Path;
+
+use super::*;
+use crate::format::tree::{Coverage, Entry, Metadata, Node};
+
+fn begin(name: &str, node: Node) -> Record<'static> {
+    let metadata = Metadata { mode: 0o6755, ..Metadata::default() };
+    Record::Begin(Entry { name: name.into(), metadata, node, link: None })
+}
+
+fn file(name: &str) -> Record<'static> {
+    begin(name, Node::File(Vec::new()))
+}
+
+fn directory(name: &str) -> Record<'static> {
+    begin(name, Node::Directory { tree: Vec::new(), coverage: Coverage::Whole })
+}
+
+/// An offer of the name `top`, and then `records`.
+fn stream(code: &Code, records: &[Record]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let offer = Record::Offer(Amount::default(), vec!["top".into()]);
+    let mut all = [&offer].into_iter().chain(records).chain([&Record::Done]);
+    speak(&mut bytes, code, End::Sender, |mut out| all.try_for_each(|record| record.write_to(&mut out)))
+        .unwrap();
+    bytes
+}
+
+fn take(code: &Code, bytes: &[u8], target: &Path) -> Result<Received> {
+    Inbox::open(target, true)?.take(&mut listen(bytes, code, End::Sender)?, &Monitor::silent())
+}
+
+fn is_empty(directory: &Path) -> bool {
+    directory.read_dir().unwrap().next().is_none()
+}
+
+#[test]
+fn records_that_are_not_a_plain_tree_leave_nothing_behind() {
+    let (code, root) = (Code::generate(), tempfile::tempdir().unwrap());
+    let (target, beside) = (root.path().join("target"), root.path().join("beside"));
+    fs::create_dir(&beside).unwrap();
+    let link = |name| begin(name, Node::Symlink(beside.to_str().unwrap().into()));
+    let absolute = beside.join("x");
+    let cases = [
+        vec![file("../../beside/x"), Record::End],
+        vec![file(absolute.to_str().unwrap()), Record::End],
+        vec![directory(".."), Record::End],
+        vec![link("a"), Record::End, directory("a"), file("x"), Record::End, Record::End],
+        vec![link("a"), file("x"), Record::End, Record::End],
+        vec![link("a"), Record::End, file("a"), Record::End],
+        vec![begin("a", Node::BlockDevice { major: 8, minor: 0 }), Record::End],
+        vec![Record::End, directory("not offered")],
+        vec![Record::Data(b"stray")],
+        vec![directory("never ended")],
+    ];
+    for (number, inner) in cases.into_iter().enumerate() {
+        let records: Vec<_> = [directory("top")].into_iter().chain(inner).chain([Record::End]).collect();
+        assert!(take(&code, &stream(&code, &records), &target).is_err(), "case {number}");
+        assert!(is_empty(&target) && is_empty(&beside), "case {number}");
+    }
+}
+
+#[test]
+fn a_stream_that_is_cut_altered_or_under_another_code_leaves_nothing_behind() {
+    let (code, target) = (Code::generate(), tempfile::tempdir().unwrap());
+    let whole = stream(&code, &[file("top"), Record::Data(b"content"), Record::End]);
+    for at in 0..whole.len() {
+        let mut altered = whole.clone();
+        altered[at] ^= 1;
+        assert!(
+            take(&code, &altered, target.path()).is_err()
+                && take(&code, &whole[..at], target.path()).is_err()
+        );
+    }
+    assert!(take(&Code::generate(), &whole, target.path()).err().unwrap().to_string().contains("wrong code"));
+    assert!(listen(&whole[..], &code, End::Receiver).is_err(), "an echo is no answer");
+    assert!(is_empty(target.path()));
+}
+
+#[test]
+fn overwriting_replaces_links_without_following_them_and_drops_set_id_bits() {
+    let (code, root) = (Code::generate(), tempfile::tempdir().unwrap());
+    let path = |name| root.path().join(name);
+    fs::create_dir_all(path("target/top")).unwrap();
+    fs::create_dir(path("beside")).unwrap();
+    fs::write(path("precious"), "kept").unwrap();
+    symlink(path("beside"), path("target/top/a")).unwrap();
+    symlink(path("precious"), path("target/top/b")).unwrap();
+    fs::hard_link(path("precious"), path("target/top/c")).unwrap();
+    let new = |name| [file(name), Record::Data(b"new"), Record::End];
+    let mut records = vec![directory("top"), directory("a")];
+    records.extend(
+        new("x").into_iter().chain([Record::End]).chain(new("b")).chain(new("c")).chain([Record::End]),
+    );
+    take(&code, &stream(&code, &records), &path("target")).unwrap();
+    assert!(is_empty(&path("beside")) && fs::read(path("precious")).unwrap() == b"kept");
+    for name in ["target/top/a/x", "target/top/b", "target/top/c"] {
+        assert_eq!(
+            (fs::read(path(name)).unwrap(), path(name).metadata().unwrap().mode()),
+            (b"new".into(), 0o100755)
+        );
+    }
+}
