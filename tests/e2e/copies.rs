@@ -33,6 +33,7 @@ fn a_copy_under_other_keys_keeps_everything_and_shares_chunks_with_direct_backup
     let sandbox = two_repositories();
     awkward_tree(&sandbox, "data");
     sandbox.coffer(["backup", "data", "--tag", "a", "--host", "h", "--time", "2020-02-02"]).ok();
+    sandbox.coffer(["hold", "latest"]).ok();
     sandbox.write("data/more", "more");
     sandbox.coffer(["backup", "data"]).ok();
     sandbox.coffer(["copy", "--to", "second"]).exits(12).says("--to-password-file");
@@ -40,10 +41,12 @@ fn a_copy_under_other_keys_keeps_everything_and_shares_chunks_with_direct_backup
 
     let copies = second(&sandbox, ["snapshots", "--json"]).ok().json();
     for (at, original) in sandbox.snapshots().iter().enumerate() {
-        for key in ["time", "hostname", "username", "paths", "tags", "files", "bytes"] {
+        for key in ["time", "hostname", "username", "paths", "tags", "held", "files", "bytes"] {
             assert_eq!(copies[at][key], original[key], "{key}");
         }
     }
+    assert_eq!(copies[0]["held"], true);
+    second(&sandbox, ["check", "--read-data"]).ok();
     second(&sandbox, ["restore", "latest", "-t", "out"]).ok();
     assert_awkward_tree(&sandbox.path("data"), &sandbox.restored("out", "data"));
 
