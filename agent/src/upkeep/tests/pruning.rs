@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use coffer_common::store::{Key, Kind, Store, StoreError};
 
-use super::scene::{PATIENT, Scene, THOROUGH, begin, finish};
+use super::scene::{PATIENT, Scene, begin, finish};
 use crate::error::Error;
 use crate::monitor::Monitor;
 use crate::parallel::lock;
