@@ -1,7 +1,6 @@
 //! The server's configuration file. Every key is optional, and so is the file.
 
 use std::net::SocketAddr;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
@@ -37,7 +36,7 @@ pub struct ServerConfig {
     /// How long a connection may move no byte.
     pub idle_timeout: Duration,
     /// How many connections may be open at once.
-    pub max_connections: NonZeroUsize,
+    pub max_connections: usize,
     /// How many transfers the relay may have open at once. Zero switches it off.
     pub max_relays: usize,
     /// How long a relay's code waits for its receiver.
@@ -58,7 +57,7 @@ impl Default for ServerConfig {
             plain_http: false,
             keep_trash: Duration(std::time::Duration::from_secs(7 * DAY)),
             idle_timeout: Duration(std::time::Duration::from_secs(60)),
-            max_connections: const { NonZeroUsize::new(2048).unwrap() },
+            max_connections: 2048,
             max_relays: 64,
             relay_expiry: Duration(std::time::Duration::from_secs(30 * 60)),
             access_log: true,
@@ -98,6 +97,7 @@ impl ServerConfig {
             _ if !self.public_url.as_deref().is_none_or(is_url) => {
                 ("public_url", "must look like https://HOST:PORT")
             }
+            _ if self.max_connections == 0 => ("max_connections", "must be at least 1"),
             _ if self.data.as_deref() == Some(Path::new("")) => ("data", "is empty; name a directory"),
             _ => return None,
         })

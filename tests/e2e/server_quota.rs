@@ -2,7 +2,7 @@
 
 use coffer_common::store::{DirStore, Key, Kind, Store, StoreError};
 
-use crate::fixture_server::{Server, put};
+use crate::fixture_server::{Login, Server, put};
 use crate::harness::{Sandbox, noise};
 
 const MIB: usize = 1 << 20;
@@ -95,6 +95,41 @@ fn the_agent_names_the_quota_and_can_still_restore() {
     server.coffer(&login, ["backup", "small"]).ok();
     server.coffer(&login, ["backup", "large"]).exits(1).says("quota of 2.0 MiB");
     server.assert_restores(&login, "small");
+}
+
+/// Makes two backups, lets junk take the rest of the room, and gets out of that with the real commands.
+pub fn prune_at_the_limit(sandbox: &Sandbox, server: &Server, login: &Login) {
+    server.coffer(login, ["init"]).ok();
+    let back_up = |seed| {
+        sandbox.write("changing/file", noise(seed, MIB));
+        server.coffer(login, ["backup", "changing"])
+    };
+    back_up(101).ok();
+    back_up(102).ok();
+    fill(&*login.store());
+    server.assert_restores(login, "changing");
+    back_up(103).exits(1).says("forget and prune");
+    server.coffer(login, ["forget", "--keep-last", "1", "--prune"]).ok();
+    server.command(["trash", "purge", &login.user]).ok();
+    back_up(103).ok();
+    server.coffer(login, ["check", "--read-data"]).ok();
+    server.assert_restores(login, "changing");
+}
+
+#[test]
+fn forget_and_prune_get_a_repository_off_its_quota() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox);
+    prune_at_the_limit(&sandbox, &server, &server.user("r", &["--quota", "5M"]));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn forget_prune_and_purge_get_a_server_off_a_full_disk() {
+    let sandbox = Sandbox::new();
+    let _disk = SmallDisk::mount(&sandbox);
+    let server = Server::start_with(&sandbox, "disk", &[], &[]);
+    prune_at_the_limit(&sandbox, &server, &server.user("r", &[]));
 }
 
 /// A file system of 6 MiB at `disk`.

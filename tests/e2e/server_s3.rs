@@ -9,6 +9,7 @@ use crate::fixture_proxy::{Fault, Proxy};
 use crate::fixture_server::{Server, assert_restores, put};
 use crate::harness::{COFFER_SERVER, Run, Sandbox, files_under, noise};
 use crate::server_network::pause_at_third_pack;
+use crate::server_quota::prune_at_the_limit;
 use crate::server_recover::survive_a_thief;
 
 fn with_service(run: Run, port: u16) -> Run {
@@ -128,7 +129,12 @@ impl Ceph {
             sandbox.write("src/file", noise(seed, 20 << 20));
             agent().args(["backup", "src"]).ok();
         }
-        //PRUNE
+        let packs =
+            || self.store("direct").list(Kind::Packs).unwrap().iter().map(|pack| pack.size).sum::<u64>();
+        assert!(packs() > 40 << 20);
+        agent().args(["forget", "--keep-last", "1", "--prune"]).ok();
+        assert!(packs() < 23 << 20);
+        agent().args(["check", "--read-data"]).ok();
         assert_restores(&sandbox, agent(), "src");
     }
 
@@ -137,6 +143,7 @@ impl Ceph {
         let server = self.server(&sandbox, "server", "one");
         suite::run(&*server.user("suite", &[]).store());
         survive_a_thief(&sandbox, &server, &server.user("r", &[]), Duration::from_millis(1100));
+        prune_at_the_limit(&sandbox, &server, &server.user("pruned", &["--quota", "5M"]));
         let limited = server.user("limited", &["--quota", "1M"]).store();
         put(&*limited, Kind::Packs, 1, 1 << 20).unwrap();
         assert!(matches!(put(&*limited, Kind::Packs, 2, 1), Err(StoreError::Full(_))));

@@ -14,7 +14,7 @@ use super::retry::Retry;
 use super::s3::S3Store;
 use super::{Address, DirStore, Store, StoreError};
 use crate::cancel::Cancel;
-use crate::protocol::Report;
+use crate::protocol::{Outcome, Report};
 
 /// Told of each fault that will be retried, and of the pause before the next try.
 pub type RetryNotice = Arc<dyn Fn(&StoreError, Duration) + Send + Sync>;
@@ -69,14 +69,13 @@ pub fn connect(address: &Address, options: &ConnectOptions) -> Result<Arc<dyn St
 
 /// Tells the server how a run went. A directory or a bucket takes no reports, and that is no error.
 ///
-/// It waits only briefly, since the run may have failed for want of the server. After a stop it tries once.
+/// After a failed run it waits only briefly, since the server may have been the cause. After a stop it tries once.
 pub fn send_report(address: &Address, options: &ConnectOptions, report: &Report) -> Result<(), StoreError> {
     let Place::Server(server) = &address.0 else { return Ok(()) };
-    let options = ConnectOptions {
-        retry_for: options.retry_for.min(Duration::from_secs(3)),
-        stall_timeout: options.stall_timeout.min(Duration::from_secs(15)),
-        on_retry: None,
-        ..options.clone()
-    };
+    let mut options = ConnectOptions { on_retry: None, ..options.clone() };
+    if matches!(report.outcome, Outcome::Failed | Outcome::Interrupted) {
+        options.retry_for = options.retry_for.min(Duration::from_secs(3));
+        options.stall_timeout = options.stall_timeout.min(Duration::from_secs(15));
+    }
     Retry::new(HttpStore::new(server, &options)?, &options).call(|store| store.report(report))
 }

@@ -113,7 +113,7 @@ impl Open {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
         // Each connection may need a socket, a file, and a directory or a socket to the bucket.
         let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize);
-        let most = config.max_connections.get().min(files / 4);
+        let most = config.max_connections.min(files / 4);
         Self { tasks: JoinSet::new(), peers: HashMap::new(), most, proxied: config.plain_http }
     }
 

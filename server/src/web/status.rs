@@ -10,7 +10,7 @@ use futures_util::TryStreamExt;
 
 use super::access::Member;
 use super::upload::Incoming;
-use super::{App, Refused, Shared};
+use super::{App, Refused, Shared, detached};
 use crate::accounts::{Account, Action, Role};
 use crate::overview::Overview;
 use crate::reports;
@@ -41,8 +41,11 @@ pub(super) async fn report(
         return Err(malformed(format!("host and job may each have at most {} bytes", Report::MAX_NAME)));
     }
     app.storage.on_disk("write", "tmp", |disk, _| disk.keep_reserve()).await?;
-    reports::add(&app.storage, &member.repository, &member.account.name, &report).await?;
-    Ok(StatusCode::CREATED)
+    detached(async move {
+        reports::add(&app.storage, &member.repository, &member.account.name, &report).await?;
+        Ok(StatusCode::CREATED)
+    })
+    .await
 }
 
 async fn overview(app: &App, account: &Account) -> Result<Overview, Refused> {
