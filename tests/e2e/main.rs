@@ -16,6 +16,7 @@ mod jobs;
 mod keys;
 mod kills;
 mod live_restore;
+mod manual;
 mod mount;
 mod output;
 mod refusals;
