@@ -1,7 +1,5 @@
 //! The `coffer` program.
 
-#![allow(dead_code, unused_imports)]
-
 mod backup;
 mod browse;
 mod cli;

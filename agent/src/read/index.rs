@@ -88,6 +88,7 @@ impl Index {
             index.add(&pack, standing);
             Ok(())
         })?;
+        catalog.warn_of_damage(monitor);
         index.unreadable_pack = catalog.damaged_packs.pop().map(|(_, error)| error);
         Ok(index.finish(catalog.listing.packs))
     }

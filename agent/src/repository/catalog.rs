@@ -12,7 +12,7 @@ use crate::format::id::PackId;
 use crate::format::index::{self, IndexBuilder, IndexEntry};
 use crate::format::pack::{self, PackInfo};
 use crate::format::prune_log::PruneRecord;
-use crate::monitor::Monitor;
+use crate::monitor::{Event, Monitor};
 use crate::parallel;
 
 /// How a description of a pack compares with the store's listing.
@@ -42,6 +42,16 @@ pub struct Catalog {
     pub damaged_index: Vec<(Key, Error)>,
     /// Packs that no index object describes, and whose own tables could not be read.
     pub damaged_packs: Vec<(PackId, Error)>,
+}
+
+impl Catalog {
+    /// Names the first few objects that could not be read.
+    pub fn warn_of_damage(&self, monitor: &Monitor) {
+        let of_index = self.damaged_index.iter().map(|(_, error)| error);
+        for error in of_index.chain(self.damaged_packs.iter().map(|(_, error)| error)).take(3) {
+            monitor.report(Event::Warning(&format!("{error}; going on without it. Run `coffer check`")));
+        }
+    }
 }
 
 impl Repository {

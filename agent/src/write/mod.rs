@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::format::id::ChunkId;
 use crate::format::pack::PackKind;
 use crate::format::snapshot::{Snapshot, SourceMark};
-use crate::monitor::{Event, Monitor};
+use crate::monitor::Monitor;
 use crate::parallel::lock;
 use crate::repository::Repository;
 use crate::repository::catalog::Standing;
@@ -113,11 +113,6 @@ pub fn usable_chunks(
         }
         Ok(())
     })?;
-    let index_errors = catalog.damaged_index.iter().map(|(_, error)| error);
-    let pack_errors = catalog.damaged_packs.iter().filter(|(id, _)| log.allows(id)).map(|(_, error)| error);
-    for error in index_errors.chain(pack_errors).take(3) {
-        monitor
-            .report(Event::Warning(&format!("{error}; this backup does not rely on it. Run `coffer check`")));
-    }
+    catalog.warn_of_damage(monitor);
     Ok((chunks, uploader))
 }
