@@ -6,6 +6,8 @@ mod cli;
 mod copy;
 mod error;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod monitor;
 mod mount;
 mod parallel;

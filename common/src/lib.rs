@@ -4,6 +4,8 @@ pub mod cancel;
 pub mod compression;
 pub mod crypto;
 pub mod escape;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod protocol;
 pub mod store;
 pub mod stream;

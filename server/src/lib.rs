@@ -18,3 +18,5 @@ mod web;
 mod words;
 
 pub use cli::main;
+#[cfg(any(test, fuzzing))]
+pub use web::fuzz;

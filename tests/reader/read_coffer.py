@@ -104,7 +104,9 @@ def hpke_export(private: bytes, public: bytes, enc: bytes, psk: bytes, psk_id: b
     kem, suite = b"KEM\x00\x20", b"HPKE\x00\x20\x00\x01\xff\xff"
     point = X25519PrivateKey.from_private_bytes(private).exchange(X25519PublicKey.from_public_bytes(enc))
     shared = expand(kem, extract(kem, b"", b"eae_prk", point), b"shared_secret", enc + public)
-    context = b"\x01" + extract(suite, b"", b"psk_id_hash", psk_id) + extract(suite, b"", b"info_hash", b"coffer 1 object")
+    context = (
+        b"\x01" + extract(suite, b"", b"psk_id_hash", psk_id) + extract(suite, b"", b"info_hash", b"coffer 1 object")
+    )
     exporter = expand(suite, extract(suite, shared, b"secret", psk), b"exp", context)
     return expand(suite, exporter, b"sec", b"")
 

@@ -344,9 +344,9 @@ impl TreeParser {
         self.pending.extend_from_slice(chunk);
     }
 
-    /// Whether nothing that was fed is left over.
-    pub fn is_drained(&self) -> bool {
-        self.consumed == self.pending.len()
+    /// How much of what was fed is left over.
+    pub fn unread(&self) -> usize {
+        self.pending.len() - self.consumed
     }
 
     /// The next entry, or nothing when more input is needed.

@@ -7,6 +7,7 @@ mod index;
 mod recent;
 mod trees;
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,7 @@ pub struct Reader {
     pub repository: Repository,
     index: Mutex<(Arc<Index>, Option<Instant>)>,
     recent: Recent,
+    held_by_trees: AtomicUsize,
 }
 
 impl Reader {
@@ -52,6 +54,7 @@ impl Reader {
             repository: repository.clone(),
             index: Mutex::new((Arc::new(index), None)),
             recent: Recent::default(),
+            held_by_trees: AtomicUsize::new(0),
         }
     }
 

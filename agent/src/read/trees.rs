@@ -2,28 +2,52 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Reader;
 use crate::error::{Error, Result};
 use crate::format::tree::{ChunkRef, Entry, MAX_DEPTH, TreeParser};
 use crate::format::wire::CUT_SHORT;
 
+/// The most that all open directories may hold together. Each holds a chunk or an entry, and thousands of
+/// large ones within each other compress to almost nothing.
+const MAX_HELD: usize = 1 << 30;
+
 /// The entries of one directory, in order. It ends after its first error.
 pub struct Entries<'a> {
     reader: &'a Reader,
     chunks: std::vec::IntoIter<ChunkRef>,
     parser: TreeParser,
+    /// The most that the parser has held.
+    held: usize,
+}
+
+impl Drop for Entries<'_> {
+    fn drop(&mut self) {
+        self.reader.held_by_trees.fetch_sub(self.held, Relaxed);
+    }
 }
 
 impl Entries<'_> {
+    fn feed(&mut self, chunk: &ChunkRef) -> Result<()> {
+        let more = (self.parser.unread() + chunk.len as usize).saturating_sub(self.held);
+        self.held += more;
+        if self.reader.held_by_trees.fetch_add(more, Relaxed) + more > MAX_HELD {
+            // Not damage: nothing may be dropped on the strength of it.
+            return Err(Error::Failed("a stored directory is refused: it takes over 1 GiB to read".into()));
+        }
+        self.parser.feed(&self.reader.chunk(chunk)?);
+        Ok(())
+    }
+
     fn advance(&mut self) -> Result<Option<Entry>> {
         loop {
             if let Some(entry) = self.parser.next_entry().map_err(|fault| Error::BadTree(fault.0))? {
                 return Ok(Some(entry));
             }
             match self.chunks.next() {
-                Some(chunk) => self.parser.feed(&self.reader.chunk(&chunk)?),
-                None if self.parser.is_drained() => return Ok(None),
+                Some(chunk) => self.feed(&chunk)?,
+                None if self.parser.unread() == 0 => return Ok(None),
                 None => return Err(Error::BadTree(CUT_SHORT.0)),
             }
         }
@@ -90,7 +114,7 @@ pub const TOO_DEEP: Error = Error::BadTree("it is nested deeper than the format 
 
 impl Reader {
     pub fn entries(&self, tree: &[ChunkRef]) -> Entries<'_> {
-        Entries { reader: self, chunks: Vec::from(tree).into_iter(), parser: TreeParser::default() }
+        Entries { reader: self, chunks: Vec::from(tree).into_iter(), parser: TreeParser::default(), held: 0 }
     }
 
     /// Walks below `directory`, whose own path is `path`. Anything but a directory has nothing below it.

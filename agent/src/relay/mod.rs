@@ -6,7 +6,7 @@
 mod code;
 mod outbox;
 mod place;
-mod record;
+pub mod record;
 mod staging;
 #[cfg(test)]
 mod tests;

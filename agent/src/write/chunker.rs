@@ -78,3 +78,21 @@ impl Blob {
         self.pending.drain(..stored);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::id::RepositoryId;
+    use crate::format::keyring::Keys;
+
+    /// With other cuts, the first backup after an upgrade would store every large file again.
+    #[test]
+    fn cuts_stay_where_the_first_release_made_them() {
+        let gear = Keys::unencrypted(RepositoryId([0; 32])).keyring.gear_table();
+        let sizes = ChunkSizes { min: 128 << 10, average: 512 << 10, max: 2 << 20 };
+        let chunker = Chunker { sizes, gear, shifted_gear: gear.map(|word| word << 1) };
+        let mut data = vec![0; 3 << 20];
+        blake3::Hasher::new().finalize_xof().fill(&mut data);
+        assert_eq!(chunker.split(&data, true).map(<[u8]>::len).collect::<Vec<_>>(), [0]);
+    }
+}

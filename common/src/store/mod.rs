@@ -31,6 +31,8 @@ pub use key::{Key, Kind};
 pub use link::{Download, collect};
 pub use memory::MemoryStore;
 pub use payload::Payload;
+#[cfg(any(test, fuzzing))]
+pub(crate) use pipe::next_frame;
 pub use pipe::{PipeReader, PipeWriter, open_pipe};
 pub use s3::Bucket;
 pub use tls::{fingerprint, tls_provider};

@@ -139,7 +139,10 @@ async fn download(mut body: Download, tell: &mpsc::Sender<Hearing>) -> StoreErro
     }
 }
 
-async fn next_frame(body: &mut Download, buffer: &mut BytesMut) -> Result<(u8, Bytes), StoreError> {
+pub(crate) async fn next_frame(
+    body: &mut Download,
+    buffer: &mut BytesMut,
+) -> Result<(u8, Bytes), StoreError> {
     loop {
         if let Some(&[kind, a, b, c, d]) = buffer.first_chunk::<HEAD_LEN>() {
             let len = u32::from_be_bytes([a, b, c, d]) as usize;

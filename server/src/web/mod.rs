@@ -4,6 +4,8 @@
 mod access;
 mod chart;
 mod connection;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod log;
 mod metrics;
 mod objects;
@@ -27,6 +29,7 @@ use axum::middleware::{Next, from_fn, from_fn_with_state};
 use axum::response::Response;
 use axum::routing::{get, post};
 use coffer_common::protocol::{self, Refusal};
+use coffer_config::server::ServerConfig;
 
 pub(crate) use serve::serve;
 
@@ -44,6 +47,19 @@ struct App {
     idle_timeout: Duration,
     /// Changes to names that hash to the same place take turns.
     turns: [tokio::sync::Mutex<()>; 256],
+}
+
+impl App {
+    fn new(config: &ServerConfig, storage: Storage) -> Self {
+        Self {
+            storage,
+            meters: Meters::default(),
+            log: Log::start(config.access_log),
+            relay: relay::Relay::new(config),
+            idle_timeout: config.idle_timeout.0,
+            turns: std::array::from_fn(|_| Default::default()),
+        }
+    }
 }
 
 type Shared = Arc<App>;

@@ -16,9 +16,8 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::connection::Connections;
-use super::relay::Relay;
 use super::tls::Certificate;
-use super::{App, Log, Shared, router};
+use super::{App, Shared, router};
 use crate::repository::Repository;
 use crate::storage::Storage;
 use crate::{growth, trash};
@@ -43,15 +42,7 @@ pub(crate) async fn serve(
     ready(listener.local_addr()?, certificate.as_ref()).await;
 
     let idle_timeout = config.idle_timeout.0;
-    let (meters, turns) = (Default::default(), std::array::from_fn(|_| Default::default()));
-    let app = Arc::new(App {
-        storage,
-        relay: Relay::new(config),
-        meters,
-        log: Log::start(config.access_log),
-        idle_timeout,
-        turns,
-    });
+    let app = Arc::new(App::new(config, storage));
     let tls = certificate.map(|certificate| certificate.acceptor);
     let mut connections =
         Connections { router: router(app.clone()), tls, idle_timeout, stopping: CancellationToken::new() };

@@ -23,7 +23,7 @@ fn parse(tree: &[u8], chunk_len: usize) -> Result<Vec<Entry>, Fault> {
             entries.push(entry);
         }
     }
-    assert!(parser.is_drained());
+    assert_eq!(parser.unread(), 0);
     Ok(entries)
 }
 
