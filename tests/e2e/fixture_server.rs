@@ -1,5 +1,4 @@
 //! A real `coffer-server` on a free loopback port, with its data in the sandbox.
-#![allow(dead_code)]
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

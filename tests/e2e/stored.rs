@@ -93,7 +93,8 @@ fn assert_privileged(archive: &[u8]) {
 
 #[test]
 fn the_examples_are_never_written_again() {
-    assert_eq!(blake3::hash(FORMAT_1).to_string(), "HASH");
+    let hash = "517fa75db4e297151c7ddc8abca1004a1a92bbec37a5af54f7bbcb9cb408dd7d";
+    assert_eq!(blake3::hash(FORMAT_1).to_string(), hash);
 }
 
 #[test]

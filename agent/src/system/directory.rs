@@ -143,10 +143,6 @@ impl Names {
         self.entries.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
-
     /// Each name with its type, which some file systems leave unknown.
     pub fn iter(&self) -> impl Iterator<Item = (&OsStr, FileType)> {
         self.entries.iter().map(|&(start, len, kind)| {

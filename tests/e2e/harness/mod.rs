@@ -1,5 +1,4 @@
 //! What every test stands on: a sandbox, a way to run the programs in it, and a comparison of trees.
-#![allow(dead_code, unused_imports)]
 
 mod run;
 mod tree;
