@@ -71,6 +71,8 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def binaries(given: Path | None) -> Path:
     """The directory with both programs, built now unless one is given."""
+    if not Path("/usr/bin/time").exists():
+        raise SystemExit("GNU time is needed; on Debian, install the package time")
     if given:
         return given.resolve()
     subprocess.run(["cargo", "build", "--release", "--locked"], cwd=ROOT, check=True)

@@ -104,7 +104,9 @@ def main() -> None:
     for tool in tools:
         if isinstance(tool, CofferServer):
             print(f"{tool.name}: the server's peak memory was {tool.server_peak_mib:.0f} MiB")
-    print(*sorted({tool.version() for tool in tools}), "Linux {} and {}".format(*inputs.linux_versions()), sep="\n")
+    print(*sorted({tool.version() for tool in tools}), sep="\n")
+    if {"linux", "tar"} & set(args.work):
+        print("Linux {} and {}".format(*inputs.linux_versions()))
 
 
 if __name__ == "__main__":

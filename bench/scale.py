@@ -16,9 +16,14 @@ def cell(sample: Sample) -> str:
     return f"{sample.seconds:.2f} s, {sample.peak_mib:.0f} MiB"
 
 
-def upkeep(tool: Coffer, source: Path) -> list[str]:
+def upkeep(tool: Coffer, source: Path, files: int, keep: int) -> list[str]:
+    """Times a backup. Then `files` change and are backed up, and all but `keep` snapshots go before the prune."""
     backup = tool.backup(source)
-    return [cell(backup), *(cell(measure([tool.program, command], tool.env)) for command in HEAD[1:])]
+    write_tiny_files(source, files, 9999)
+    run(tool.backup_command(source), tool.env)
+    check = measure([tool.program, "check"], tool.env)
+    run([tool.program, "forget", "--keep-last", str(keep)], tool.env)
+    return [cell(backup), cell(check), cell(measure([tool.program, "prune", "--max-unused", "0%"], tool.env))]
 
 
 def by_files(tool: Coffer, source: Path) -> list[list[str]]:
@@ -26,21 +31,20 @@ def by_files(tool: Coffer, source: Path) -> list[list[str]]:
     for files in 100_000, 1_000_000:
         tool.start()
         write_tiny_files(source, files)
-        rows.append([f"{files:,} files", *upkeep(tool, source)])
+        rows.append([f"{files:,} files", *upkeep(tool, source, files // 10, 1)])
     return rows
 
 
 def by_snapshots(tool: Coffer, source: Path) -> list[list[str]]:
     """Each snapshot changes 100 of 10,000 files."""
     rows = []
-    tool.start()
-    write_tiny_files(source, 10_000)
-    for snapshots in range(1, 301):
-        write_tiny_files(source, 100, snapshots)
-        if snapshots in (30, 300):
-            rows.append([f"{snapshots} snapshots", *upkeep(tool, source)])
-        else:
+    for snapshots in 30, 300:
+        tool.start()
+        write_tiny_files(source, 10_000)
+        for generation in range(1, snapshots):
             run(tool.backup_command(source), tool.env)
+            write_tiny_files(source, 100, generation)
+        rows.append([f"{snapshots} snapshots", *upkeep(tool, source, 100, snapshots // 2)])
     return rows
 
 

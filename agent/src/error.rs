@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use coffer_common::store::{Key, StoreError};
 
-use crate::format::id::ChunkId;
+use crate::format::id::{ChunkId, SnapshotId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -29,7 +29,7 @@ pub enum Error {
     Usage(String),
     #[error("{object} is damaged: {cause}")]
     Damaged { object: Key, cause: String },
-    #[error("chunk {0:.16} is in no pack of the repository; run `coffer check`")]
+    #[error("chunk {0:.16} is in no pack of the repository")]
     MissingChunk(ChunkId),
     /// A directory listing has the right hash and is still not acceptable.
     #[error("a stored directory is refused: {0}")]
@@ -52,14 +52,22 @@ impl Error {
 
     /// Whether the fault lies in one stored object, so that work on the others can go on.
     pub fn is_damage(&self) -> bool {
-        use StoreError::{Failed, NotFound, Short, TooLarge};
+        use StoreError::{NotFound, Short, TooLarge, Unreadable};
         matches!(
             self,
             Self::Damaged { .. }
                 | Self::MissingChunk(_)
                 | Self::BadTree(_)
-                | Self::Store(NotFound(_) | Short(_) | TooLarge(_) | Failed(_))
+                | Self::Store(NotFound(_) | Short(_) | TooLarge(_) | Unreadable(_))
         )
+    }
+
+    /// Says which snapshot a failure came from, since the way out is to forget that one.
+    pub fn in_snapshot(self, id: SnapshotId) -> Self {
+        match self {
+            Self::Failed(cause) => Self::Failed(format!("snapshot {id:.8}: {cause}")),
+            error => error,
+        }
     }
 
     pub fn is_not_found(&self) -> bool {

@@ -1,11 +1,18 @@
-//! What the agent and the server share: the stages of the chain, the protocol and the stores.
+//! The stages of coffer's chain, in [`stream`]. The hidden modules serve the agent and the server, and may change
+//! in any release.
 
+#[doc(hidden)]
 pub mod cancel;
+#[doc(hidden)]
 pub mod compression;
+#[doc(hidden)]
 pub mod crypto;
+#[doc(hidden)]
 pub mod escape;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+#[doc(hidden)]
 pub mod protocol;
+#[doc(hidden)]
 pub mod store;
 pub mod stream;

@@ -1,4 +1,6 @@
 //! What people type for coffer: configuration files, lists, secrets, sizes, durations and times.
+//! It serves the agent and the server, and may change in any release.
+#![doc(hidden)]
 
 pub mod agent;
 mod error;

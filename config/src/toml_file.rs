@@ -29,7 +29,7 @@ pub fn parse<T: DeserializeOwned>(text: &Text) -> Result<T, FileError> {
 
 /// An error at `key`, such as `jobs.www.paths`, for a fault that shows only after parsing. A key that is
 /// absent is placed at its table.
-pub fn error_at_key(text: &Text, key: &str, cause: &str) -> FileError {
+pub(crate) fn error_at_key(text: &Text, key: &str, cause: &str) -> FileError {
     let keys = keys(text.as_str().unwrap_or_default());
     let start = |key: &str| keys.iter().find(|(name, _)| name == key).map(|(_, span)| span.start);
     let at = start(key).or_else(|| start(key.rsplit_once('.')?.0));

@@ -2,7 +2,7 @@
 
 use coffer_common::crypto::random;
 use coffer_common::protocol::is_name;
-use coffer_common::store::Kind;
+use coffer_common::store::{Kind, StoreError};
 use serde::{Deserialize, Serialize};
 
 use crate::repository::Repository;
@@ -97,12 +97,21 @@ impl Account {
         Ok(Self::load(storage, name).await?.filter(|account| offered == account.password_hash))
     }
 
-    pub(crate) async fn all(storage: &Storage) -> Result<Vec<Self>> {
-        let mut accounts = Vec::new();
+    /// Whether the login that gave this account would still be accepted.
+    pub(crate) async fn is_current(&self, storage: &Storage) -> Result<bool> {
+        Ok(Self::load(storage, &self.name).await?.is_some_and(|now| now.password_hash == self.password_hash))
+    }
+
+    /// The accounts, and why any others cannot be read. One bad record must not stop the work on the rest.
+    pub(crate) async fn all(storage: &Storage) -> Result<(Vec<Self>, Vec<String>)> {
+        let (mut accounts, mut faults) = (Vec::new(), Vec::new());
         for name in storage.names("accounts").await? {
-            accounts.extend(Self::load(storage, &name).await?);
+            match Self::load(storage, &name).await {
+                Err(StoreError::Failed(fault) | StoreError::Unreadable(fault)) => faults.push(fault),
+                loaded => accounts.extend(loaded?),
+            }
         }
-        Ok(accounts)
+        Ok((accounts, faults))
     }
 
     /// Returns false when the name is taken.

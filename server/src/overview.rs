@@ -3,17 +3,24 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
+use crate::accounts::Account;
 use crate::growth::{self, Samples};
 use crate::quota::{self, Meters};
 use crate::reports::{History, Job, State};
 use crate::repository::Repository;
 use crate::storage::{FAN_OUT, Result, Storage};
+use crate::words::{bytes, count};
+
+/// With less, the next pack may not fit, nor the report of the backup that fails for it.
+const LEAST_FREE: u64 = 32 << 20;
 
 pub(crate) struct Overview {
     pub now: Timestamp,
     /// The most urgent first.
     pub jobs: Vec<Job>,
     pub spaces: Vec<Space>,
+    /// What is wrong with the storage, which no job's report would show.
+    pub faults: Vec<String>,
 }
 
 /// What one repository takes up.
@@ -32,6 +39,13 @@ impl Space {
 }
 
 impl Overview {
+    /// All that the operator sees.
+    pub(crate) async fn of_server(storage: &Storage, meters: &Meters) -> Result<Self> {
+        let mut overview = Self::gather(storage, meters, Repository::all(storage).await?).await?;
+        overview.faults.extend(Account::all(storage).await?.1);
+        Ok(overview)
+    }
+
     pub(crate) async fn gather(
         storage: &Storage,
         meters: &Meters,
@@ -45,16 +59,25 @@ impl Overview {
             growth.insert(growth::day(now), used);
             let (quota, histories) =
                 (quota::get(storage, &repository).await?, History::all(storage, &repository).await?);
-            Result::Ok((Space { repository, used, trash, quota, growth }, histories))
+            let wiped = usage.wiped.map(|kind| {
+                format!(
+                    "{repository} has no {} left but in the trash; unless that was meant, run `coffer-server recover`",
+                    kind.as_str()
+                )
+            });
+            Result::Ok((Space { repository, used, trash, quota, growth }, histories, wiped))
         };
-        let (spaces, histories): (Vec<_>, Vec<_>) =
+        let (spaces, histories, wiped): (Vec<_>, Vec<_>, Vec<_>) =
             stream::iter(repositories).map(look).buffered(FAN_OUT).try_collect().await?;
+        let free = storage.free_space().await?.filter(|free| *free < LEAST_FREE);
+        let full = free.map(|free| format!("the server's disk is full: {} are free", bytes(free)));
+        let faults = wiped.into_iter().chain([full]).flatten().collect();
         let histories: Vec<History> = histories.concat();
         let jobs = stream::iter(histories).map(|history| Job::load(storage, history, now));
         let jobs: Vec<_> = jobs.buffered(FAN_OUT).try_collect().await?;
         let mut jobs: Vec<_> = jobs.into_iter().flatten().collect();
         jobs.sort_by(|a, b| (a.state(), &a.host, &a.name).cmp(&(b.state(), &b.host, &b.name)));
-        Ok(Self { now, jobs, spaces })
+        Ok(Self { now, jobs, spaces, faults })
     }
 
     pub(crate) fn count(&self, state: State) -> usize {
@@ -67,8 +90,9 @@ impl Overview {
     }
 
     pub(crate) fn headline(&self) -> String {
-        let jobs = crate::words::count(self.jobs.len(), "job");
+        let jobs = count(self.jobs.len(), "job");
         match (self.jobs.len(), self.alarms(), self.count(State::Partial)) {
+            _ if !self.faults.is_empty() => "The storage needs attention".to_owned(),
             (0, ..) => "No job has reported yet".to_owned(),
             (_, 0, 0) => format!("All is well with {jobs}"),
             (_, 0, partial) => format!("{partial} of {jobs} skipped some files"),

@@ -63,17 +63,22 @@ impl Tally {
 pub(crate) struct Usage {
     pub live: Tally,
     pub trash: Tally,
+    /// A kind without which nothing can be restored, and of which there are objects only in the trash.
+    pub wiped: Option<Kind>,
 }
 
 impl Usage {
     pub(crate) async fn count(storage: &Storage, repository: &Repository) -> Result<Self> {
-        let mut usage = Self::default();
+        let (mut usage, mut absent) =
+            (Self::default(), vec![Kind::Config, Kind::Keys, Kind::Snapshots, Kind::Packs]);
         // Live objects first: one that is deleted meanwhile counts twice rather than not at all.
         for (key, entry) in repository.objects(storage).await? {
             usage.live = usage.live.plus(Tally::of(key.kind(), entry.size));
+            absent.retain(|kind| *kind != key.kind());
         }
         for item in trash::list(storage, repository).await? {
             usage.trash = usage.trash.plus(Tally::of(item.key.kind(), item.size));
+            usage.wiped = usage.wiped.or(absent.iter().copied().find(|kind| *kind == item.key.kind()));
         }
         Ok(usage)
     }
@@ -246,7 +251,7 @@ mod tests {
     const GIB: u64 = 1 << 30;
 
     fn usage(packs: u64, records: u64, trash: u64) -> Usage {
-        Usage { live: Tally { packs, records }, trash: Tally { packs: trash, records: 0 } }
+        Usage { live: Tally { packs, records }, trash: Tally { packs: trash, records: 0 }, wiped: None }
     }
 
     #[test]

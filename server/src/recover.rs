@@ -7,6 +7,7 @@ use coffer_common::store::{Key, Kind};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use jiff::{SignedDuration, Timestamp};
 
+use crate::accounts::Account;
 use crate::repository::Repository;
 use crate::storage::{FAN_OUT, Storage};
 use crate::trash::{self, timestamp};
@@ -23,6 +24,12 @@ pub(crate) async fn recover(
     as_of: Timestamp,
     into: &Repository,
 ) -> Result<Vec<Key>> {
+    // A slip in the time zone would bring back the state after the attack.
+    ensure!(
+        as_of.duration_since(Timestamp::now()) < SignedDuration::from_mins(1),
+        "{} has not come yet; give a time before the damage",
+        local_time(as_of)
+    );
     let mut plan = plan(storage, from, as_of).await?;
     let keys: Vec<_> = plan.keys().cloned().collect();
     // After the plan, so that a purge that ran meanwhile is seen.
@@ -40,6 +47,11 @@ pub(crate) async fn recover(
         from != into && present.iter().all(|(key, _)| plan.contains_key(key)),
         "the repository {into} already holds objects; give a new name"
     );
+    if let Some(account) =
+        Account::all(storage).await?.0.iter().find(|one| one.repository.as_ref() == Some(into))
+    {
+        bail!("the account {} would get all that is recovered into {into}; give a new name", account.name);
+    }
     let copy = async |key: &Key, source: &str| {
         let target = into.path(key);
         if storage.stat(&target).await?.is_some() {
@@ -49,7 +61,7 @@ pub(crate) async fn recover(
             let copied = storage.copy(source, &target).await?;
             ensure!(
                 copied,
-                "{key} was deleted just now; remove the account that did it, then run this again"
+                "{key} was deleted, or left the trash, just now; remove any account that deletes, then run this again"
             );
         }
         Ok(())

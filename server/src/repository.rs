@@ -22,7 +22,7 @@ impl Repository {
         for folder in ["repos", "trash"] {
             all.extend(storage.names(folder).await?.iter().filter_map(|name| name.parse().ok()));
         }
-        all.extend(Account::all(storage).await?.into_iter().filter_map(|account| account.repository));
+        all.extend(Account::all(storage).await?.0.into_iter().filter_map(|account| account.repository));
         Ok(all.into_iter().collect())
     }
 

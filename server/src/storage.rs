@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use coffer_common::store::disk::{Disk, Staged, found, is_full};
+use coffer_common::store::disk::{Disk, Staged, failure, found};
 use coffer_common::store::{Bucket, Download, Entry, Payload, StoreError, collect};
 use futures_util::{StreamExt, TryStreamExt};
 use serde::Serialize;
@@ -72,10 +72,18 @@ impl Storage {
     ) -> Result<T> {
         let (disk, owned) = (self.disk.clone(), path.to_owned());
         let result = tokio::task::spawn_blocking(move || call(&disk, &owned)).await;
-        result.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
-            let text = format!("cannot {action} {}: {error}", self.disk.locate(path).display());
-            if is_full(&error) { StoreError::Full(text) } else { StoreError::Failed(text) }
-        })
+        let result = result.unwrap_or_else(|error| Err(error.into()));
+        result.map_err(|error| failure(action, &self.disk.locate(path), &error))
+    }
+
+    /// The bytes that are free in the data directory, through which every upload passes.
+    pub(crate) async fn free_space(&self) -> Result<Option<u64>> {
+        let ask = |disk: &Disk, path: &str| {
+            let stat = found(rustix::fs::statvfs(disk.locate(path)).map_err(io::Error::from))?;
+            // Some file systems report no size at all.
+            Ok(stat.filter(|stat| stat.f_blocks > 0).map(|stat| stat.f_bavail.saturating_mul(stat.f_frsize)))
+        };
+        self.on_disk("examine", "", ask).await
     }
 
     /// Gives a finished upload its name. Returns false when the name is taken.
@@ -143,7 +151,7 @@ impl Storage {
         let Some((size, file)) = self.on_disk("read", path, open).await? else { return Ok(None) };
         let place = self.disk.locate(path);
         let pieces = Payload::File(Arc::new(file), range.unwrap_or(0..size)).pieces(PIECE);
-        let failed = move |error| StoreError::Failed(format!("cannot read {}: {error}", place.display()));
+        let failed = move |error| failure("read", &place, &error);
         Ok(Some((size, pieces.map_err(failed).boxed())))
     }
 

@@ -84,14 +84,21 @@ fn horizon_path(repository: &Repository) -> String {
     format!("purged/{repository}")
 }
 
-/// Removes for good what was deleted up to `until`. Returns the number of objects and their bytes.
+/// Whether time alone takes an object out of the trash. Nothing else can be read without the config and a key
+/// file, and backups with a write-only key go on for ever without noticing that the key files have gone.
+pub(crate) fn expires(kind: Kind) -> bool {
+    !matches!(kind, Kind::Config | Kind::Keys)
+}
+
+/// Removes for good what is of `kinds` and was deleted up to `until`. Returns the number of objects and their bytes.
 pub(crate) async fn purge(
     storage: &Storage,
     repository: &Repository,
     until: Timestamp,
+    kinds: fn(Kind) -> bool,
 ) -> Result<(usize, u64)> {
     let mut items = list(storage, repository).await?;
-    items.retain(|item| item.deleted <= until);
+    items.retain(|item| item.deleted <= until && kinds(item.key.kind()));
     let Some(newest) = items.last().map(|item| item.deleted) else { return Ok((0, 0)) };
     let horizon = horizon(storage, repository).await?.map_or(newest, |earlier| earlier.max(newest));
     // The horizon moves first, so that `recover` never takes a thinned trash for a whole one. On a full disk

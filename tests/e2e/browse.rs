@@ -34,7 +34,7 @@ fn find_shows_each_version_once_with_the_snapshots_that_have_it() {
 
     let found = sandbox.coffer(["find", "*.txt", "--json"]).ok().json_lines();
     let versions: Vec<_> =
-        found.iter().map(|version| (version["size"].clone(), version["snapshots"].clone())).collect();
+        found.iter().map(|version| (version["size"].clone(), version["snapshot_ids"].clone())).collect();
     assert_eq!(versions, [(3.into(), [&*first, &second].into()), (5.into(), [&*third].into())]);
     let found =
         lines(&sandbox, sandbox.coffer(["find", "-i", "notes/plan.*", "--before", "2026-01-02 12:00"]).ok());
@@ -170,4 +170,14 @@ fn requests_until(server: &Server, login: &crate::fixture_server::Login, mark: &
     let lines =
         server.log().lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).collect::<Vec<_>>();
     lines.into_iter().filter(|line| line["event"] == "request").collect()
+}
+
+#[test]
+fn a_dump_over_a_file_keeps_its_mode() {
+    use std::os::unix::fs::MetadataExt;
+    let sandbox = crate::retention::unencrypted();
+    crate::retention::plain(&sandbox, ["backup", "--stdin"]).stdin("old").ok();
+    crate::fixture_user::chmod(sandbox.write("page", "new"), 0o654);
+    crate::retention::plain(&sandbox, ["dump", "latest", "stdin", "-o", "page"]).ok();
+    assert_eq!((&*sandbox.read("page"), sandbox.path("page").metadata().unwrap().mode()), ("old", 0o100654));
 }

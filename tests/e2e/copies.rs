@@ -143,3 +143,19 @@ fn a_destination_that_fills_up_midway_does_not_stop_the_other() {
     assert!(sandbox.coffer(["dump", "latest", "/stdin"]).ok().bytes == content);
     assert_eq!(server.coffer(&login, ["snapshots", "--json"]).ok().json(), Value::Array(Vec::new()));
 }
+
+#[test]
+fn copy_heals_a_snapshot_that_the_destination_has_and_cannot_restore() {
+    let sandbox = crate::retention::unencrypted();
+    let agent = |line: &'static str| crate::retention::plain(&sandbox, line.split(' '));
+    sandbox.write("data/a", noise(1, 3 << 20));
+    for line in ["backup data", "-r second init --no-encryption"] {
+        agent(line).ok();
+    }
+    let lines = agent("copy --to second --json").ok().json_lines();
+    assert_eq!(lines.iter().rfind(|line| line["message_type"] == "status").unwrap()["percent"], 100.0);
+    crate::fixture_tree::damage_largest_pack(&sandbox.path("second"));
+    agent("-r second repair").ok().says("copy --heal");
+    agent("copy --to second --heal").ok().prints("1 already there");
+    agent("-r second check --read-data").ok().prints("checked 1 snapshot ");
+}

@@ -102,3 +102,21 @@ fn hooks_get_no_secret_and_an_error_stays_text() {
     }
     assert!(sandbox.read("error").contains("$(touch owned)") && !sandbox.path("owned").exists());
 }
+
+#[test]
+fn any_failing_line_of_before_stops_the_job_and_so_does_waiting_for_the_terminal() {
+    for (script, cause) in [("false\\ntrue", "failed"), ("kill -STOP 0", "terminal")] {
+        let sandbox = configured(&format!("[jobs.www]\npaths = 'data'\nbefore = \"{script}\""));
+        from_file(&sandbox, ["run"]).exits(1).says("the before hook").says(cause);
+        assert!(sandbox.snapshots().is_empty());
+    }
+}
+
+#[test]
+fn a_signal_that_keeps_retention_from_running_is_an_interruption() {
+    let sandbox = configured("[jobs.www]\npaths = 'data'\nafter = 'kill $PPID; sleep 0.5'\nkeep.last = 1");
+    let server = crate::fixture_server::Server::start(&sandbox);
+    let login = server.user("r", &[]);
+    server.coffer(&login, ["init"]).ok();
+    server.coffer(&login, ["--config", "coffer.toml", "run"]).exits(130).prints("saved");
+}

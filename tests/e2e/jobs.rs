@@ -143,3 +143,39 @@ fn each_destination_has_its_own_credentials_and_one_that_fails_is_3() {
         .says("absent")
         .says("gone");
 }
+
+#[test]
+fn a_jobs_own_repository_is_used_for_reading_and_is_not_overridden_in_silence() {
+    let sandbox = configured("[jobs.own]\npaths = 'data'\nrepository = 'second'");
+    from_file(&sandbox, ["init", "-r", "second"]).ok();
+    from_file(&sandbox, ["run"]).ok();
+    from_file(&sandbox, ["ls", "latest", "--job", "own"]).ok().prints("data/a");
+    from_file(&sandbox, ["-q", "run"]).env("COFFER_REPOSITORY", "repo").ok().says("and not to");
+}
+
+#[test]
+fn a_bad_address_is_named_by_line_and_key() {
+    let sandbox = Sandbox::new();
+    configure(&sandbox, "[jobs.www]\npaths = 'data'\nalso = 'sftp:me:hunter2@host'");
+    let refused = from_file(&sandbox, ["run"]).exits(2);
+    assert!(!refused.says("line 5: jobs.www.also").stderr.contains("hunter2"));
+}
+
+#[test]
+fn a_pattern_may_start_at_the_home_directory() {
+    let sandbox = configured("[jobs.www]\npaths = '~'\nexclude = ['~/*.o', '!~/kept.o']");
+    ["h[1]/kept.o", "h[1]/dropped.o"].iter().for_each(|file| _ = sandbox.write(file, "x"));
+    let shown = from_file(&sandbox, ["run", "-n", "-v"]).env("HOME", sandbox.path("h[1]")).ok().stdout;
+    let is_excluded = |name| shown.lines().any(|line| line.starts_with("excluded") && line.contains(name));
+    assert!(is_excluded("dropped.o") && !is_excluded("kept.o"), "{shown}");
+}
+
+#[test]
+fn the_files_login_goes_to_no_other_server() {
+    let sandbox = Sandbox::new();
+    let server = crate::fixture_server::Server::start(&sandbox);
+    let login = server.user("web", &[]);
+    sandbox.write_secret("login", &login.password);
+    sandbox.write("coffer.toml", "repository = 'http://web@127.0.0.1:1/web'\nlogin_file = 'login'");
+    from_file(&sandbox, ["snapshots", "-r", &login.address]).exits(2).says("--login-file");
+}

@@ -126,3 +126,14 @@ fn an_unencrypted_repository_needs_no_password_and_is_refused_with_one() {
     plain(&["restore", "latest", "-t", "out"]).ok();
     assert_same_tree(sandbox.path("data"), sandbox.restored("out", "data"));
 }
+
+#[test]
+fn a_password_that_was_added_twice_stops_working_when_it_is_changed() {
+    let sandbox = Sandbox::with_repository();
+    let key = |action, new: &str| sandbox.coffer(["key", action]).env("COFFER_NEW_PASSWORD", new);
+    key("add", crate::harness::PASSWORD).ok().prints("there already");
+    key("add", "second").ok();
+    key("passwd", "second").exits(1).says("key remove");
+    key("passwd", "third").ok();
+    sandbox.coffer(["snapshots"]).exits(12);
+}

@@ -9,6 +9,7 @@ use rustix::process::Signal;
 use crate::fidelity::set_mtime;
 use crate::fixture_user::{as_ordinary_user, chmod};
 use crate::harness::{Run, Sandbox, assert_same_tree, files_under, noise, wait_until};
+use crate::retention::{backup, plain, unencrypted};
 
 fn backed_up(files: &[&str]) -> Sandbox {
     let sandbox = Sandbox::with_repository();
@@ -231,4 +232,26 @@ fn on_exfat_a_repository_works_and_names_that_differ_only_in_case_never_replace_
         "$0" restore "latest:$PWD/source" --target disk/out --delete -q || echo "exit $?"
         ls disk/out | wc -l; cat disk/out/OTHER"#;
     sandbox.shell_with_own_mounts(script).ok().says("ignores case").prints("exit 3\n2\nother");
+}
+
+#[test]
+fn a_source_that_is_a_symlink_is_not_replaced_by_a_directory() {
+    let sandbox = unencrypted();
+    sandbox.write("real/a", "one");
+    std::os::unix::fs::symlink("real", sandbox.path("data")).unwrap();
+    backup(&sandbox, &[]);
+    let place = format!("latest:{}", sandbox.path("").display());
+    plain(&sandbox, ["restore", &place, "--target", "."]).exits(3).says("neither followed nor replaced");
+    assert!(sandbox.path("data").is_symlink());
+}
+
+#[test]
+fn delete_spares_what_an_ignore_file_left_out() {
+    let sandbox = unencrypted();
+    sandbox.write("data/.gitignore", ".env");
+    sandbox.write("data/.env", "only here");
+    backup(&sandbox, &["--ignore-file", ".gitignore"]);
+    let place = format!("latest:{}", sandbox.path("data").display());
+    plain(&sandbox, ["restore", &place, "--delete", "--target", "data"]).ok();
+    assert_eq!(sandbox.read("data/.env"), "only here");
 }

@@ -10,7 +10,7 @@ const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
 #[test]
 fn the_readmes_commands_back_up_and_restore() {
-    let readme = fs::read_to_string(Path::new(PROJECT).join("README.md")).unwrap();
+    let readme = include_str!("../../README.md");
     let blocks = readme.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap());
     // This test is what `cargo test` runs, on the programs that cargo would run or install.
     let lines = blocks

@@ -8,8 +8,9 @@ use std::os::unix::process::CommandExt;
 use rustix::fs::{SeekFrom, seek};
 use rustix::process::Signal;
 
+use crate::fixture_server::Server;
 use crate::fixture_tree::{assert_privileged_tree, damage_largest_pack, privileged_tree};
-use crate::harness::{Running, Sandbox, noise, wait_until};
+use crate::harness::{Running, Sandbox, files_under, noise, wait_until};
 
 /// Unmounts when dropped, so that a failed test leaves no dead mount.
 struct Mounted<'a>(&'a Sandbox, Option<Running>);
@@ -124,4 +125,35 @@ fn a_mount_point_must_be_an_empty_directory() {
     sandbox.write("full/file", "");
     sandbox.coffer(["mount", "full"]).exits(1).says("it is not empty");
     sandbox.coffer(["mount", "absent"]).exits(1).says("no such file or directory");
+}
+
+/// A mount with damage under it stands in for a disk with a bad sector.
+#[test]
+#[ignore = "needs FUSE"]
+fn a_bad_sector_is_damage_that_repair_gets_past_in_a_directory_and_behind_a_server() {
+    let sandbox = Sandbox::with_repository();
+    let server = Server::start(&sandbox);
+    let login = server.user("r", &[]);
+    (0..100).for_each(|file| _ = sandbox.write(format!("data/{file:02}"), noise(file, 100_000)));
+    server.coffer(&login, ["init"]).ok();
+    server.coffer(&login, ["backup", "data"]).ok();
+    let packs = files_under(server.path("repos/r/packs")).into_iter();
+    let packs = packs.map(|name| format!("server/repos/r/packs/{}", name.display()));
+    let pack = packs.max_by_key(|pack| sandbox.path(pack).metadata().unwrap().len()).unwrap();
+    sandbox.coffer(["backup", &pack]).ok();
+    damage_largest_pack(&sandbox.path("repo"));
+    let _mounted = Mounted::new(&sandbox, &[]);
+    fs::remove_file(sandbox.path(&pack)).unwrap();
+    std::os::unix::fs::symlink(sandbox.restored("mnt/snapshots/latest", &pack), sandbox.path(&pack)).unwrap();
+
+    for (target, address) in [("direct", "server/repos/r"), ("served", &login.address)] {
+        server
+            .coffer(&login, ["-r", address, "restore", "latest", "-t", target])
+            .exits(3)
+            .says("cannot read");
+        assert!((40..100).contains(&files_under(sandbox.path(target)).len()));
+    }
+    server.coffer(&login, ["repair"]).ok().prints("in quarantine");
+    server.coffer(&login, ["backup", "data"]).ok();
+    server.assert_restores(&login, "data");
 }

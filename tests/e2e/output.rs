@@ -125,7 +125,7 @@ fn a_closed_pipe_is_no_panic_and_a_full_disk_is_an_error() {
     for args in [&["snapshots", "--json"][..], &["ls", "latest"], &["dump", "latest", file.to_str().unwrap()]]
     {
         let (code, error) = into(args, std::fs::File::create("/dev/full").unwrap().into());
-        assert!(code == 1 && error.contains("cannot write to standard output"), "{args:?}: {error}");
+        assert!(code == 1 && error.to_lowercase().contains("output: no space left"), "{args:?}: {error}");
     }
 }
 

@@ -221,3 +221,43 @@ fn on_a_full_disk_prune_works_with_what_room_there_is() {
     plain(&sandbox, ["forget", "latest", "--prune"]).ok().prints("deleted 2 packs");
     restores("at last");
 }
+
+#[test]
+fn a_clock_that_is_far_ahead_of_the_stores_pushes_nothing_out() {
+    let sandbox = unencrypted();
+    sandbox.write("data/a", "one");
+    for time in ["2020-03-01", "2020-03-02", "2021-03-01"] {
+        backup(&sandbox, &["--time", time]);
+    }
+    // By the store's clock it is still 2020.
+    let then: jiff::Timestamp = "2020-03-03T00:00Z".parse().unwrap();
+    for snapshot in objects(&sandbox, "snapshots") {
+        std::fs::File::open(snapshot).unwrap().set_modified(then.into()).unwrap();
+    }
+    plain(&sandbox, ["forget", "--keep-within", "30d"]).ok().prints("future").prints("removed 0 snapshots");
+}
+
+#[test]
+fn a_policy_that_matches_nothing_says_so() {
+    let sandbox = unencrypted();
+    sandbox.write("data/a", "one");
+    backup(&sandbox, &["--tag", "good"]);
+    plain(&sandbox, ["forget", "--keep-tag", "god"]).exits(2).says("no snapshot has the tag god");
+    plain(&sandbox, ["-q", "forget", "--keep-last", "1", "--host", "nobody"]).ok().says("no snapshot");
+}
+
+#[test]
+fn a_stop_while_standard_input_is_silent_leaves_no_lease_and_no_snapshot() {
+    let sandbox = unencrypted();
+    for closes in [false, true] {
+        let mut running =
+            plain(&sandbox, ["backup", "--stdin"]).with(|run| run.stdin(Stdio::piped())).spawn();
+        let mut input = Some(running.take_stdin());
+        input.as_mut().unwrap().write_all(b"half").unwrap();
+        wait_until("it has a lease", || !objects(&sandbox, "leases").is_empty());
+        running.signal(rustix::process::Signal::TERM);
+        input.take_if(|_| closes);
+        running.exits(130);
+        assert!(objects(&sandbox, "leases").is_empty() && objects(&sandbox, "snapshots").is_empty());
+    }
+}

@@ -101,7 +101,7 @@ fn the_agent_names_the_quota_and_can_still_restore() {
 pub fn prune_at_the_limit(sandbox: &Sandbox, server: &Server, login: &Login) {
     server.coffer(login, ["init"]).ok();
     let back_up = |seed| {
-        sandbox.write("changing/file", noise(seed, MIB));
+        sandbox.write("changing/file", noise(seed, if seed < 103 { MIB } else { MIB / 2 }));
         server.coffer(login, ["backup", "changing"])
     };
     back_up(101).ok();
@@ -112,6 +112,10 @@ pub fn prune_at_the_limit(sandbox: &Sandbox, server: &Server, login: &Login) {
     server.coffer(login, ["forget", "--keep-last", "1", "--prune"]).ok();
     server.command(["trash", "purge", &login.user]).ok();
     back_up(103).ok();
+    // What has no table of contents goes only after a repair.
+    for command in ["repair", "prune"] {
+        server.coffer(login, [command]).ok();
+    }
     server.coffer(login, ["check", "--read-data"]).ok();
     server.assert_restores(login, "changing");
 }
@@ -170,6 +174,7 @@ fn on_a_full_disk_the_server_starts_and_takes_what_a_prune_writes() {
     let pack = fill(&*append);
     server.restart();
     assert!(full(put(&*append, Kind::Index, 9, 100_000)));
+    server.command(["status", "-q"]).exits(1).says("disk is full");
     assert_upkeep_works(&*admin, &pack);
     server.command(["trash", "purge"]).ok();
     put(&*append, Kind::Packs, 9, MIB / 2).unwrap();

@@ -106,7 +106,8 @@ fn a_purge_frees_the_space_and_recover_then_refuses_that_time() {
     let recover = |time| server.command(["recover", "r", "--as-of", time, "--into", "new"]).exits(1);
     recover("2001-01-01").says("there was no repository");
     server.command(["trash", "list"]).ok().prints(&pack.to_string());
-    let trash = || server.command(["status", "--json"]).ok().json()["repositories"][0]["trash_bytes"].clone();
+    let trash =
+        || server.command(["status", "--json"]).run().json()["repositories"][0]["trash_bytes"].clone();
     server.command(["trash", "purge", "--older-than", "1h"]).ok();
     assert_eq!(trash(), 50_000);
     server.command(["trash", "purge", "r"]).ok();

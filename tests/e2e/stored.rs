@@ -155,7 +155,7 @@ fn a_servers_data_of_format_1_keeps_its_accounts_reports_quota_and_trash() {
     let json = |args: &[&str]| server.command(args.iter().copied()).arg("--json").ok().json();
     assert_eq!(column(json(&["user", "list"]), "role"), json!(["admin", "append", "operator", "read"]));
     assert_eq!(column(json(&["reports"]), "outcome"), json!(["success", "success"]));
-    assert_eq!(json(&["status"])["repositories"][0]["quota"], 1 << 30);
+    assert_eq!(json(&["status"])["repositories"][0]["quota_bytes"], 1 << 30);
     server.command(["scrub"]).ok();
 
     let before_forget = sandbox.read("before-forget");

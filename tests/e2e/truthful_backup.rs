@@ -10,6 +10,7 @@ use rustix::fs::{CWD, FileType, Mode};
 use crate::fidelity::set_mtime;
 use crate::fixture_user::{as_ordinary_user, chmod};
 use crate::harness::{Sandbox, assert_same_tree, files_under, noise, wait_until};
+use crate::retention::{plain, unencrypted};
 
 fn dump(sandbox: &Sandbox, relative: &str) -> String {
     sandbox.coffer(["dump", "latest"]).arg(sandbox.path(relative)).ok().stdout
@@ -239,4 +240,29 @@ fn a_stream_is_saved_unless_its_command_fails_or_it_dries_up() {
     from("true").exits(1).says("--allow-empty");
     assert_eq!(sandbox.snapshots().len(), 2);
     assert_eq!(sandbox.coffer(["dump", "latest", "/stdin"]).ok().stdout, "whole\n");
+}
+
+#[test]
+fn a_change_that_ignore_inode_missed_is_found_by_the_next_ordinary_backup() {
+    let sandbox = unencrypted();
+    let agent = |args: &[&str]| plain(&sandbox, args.iter().copied()).ok();
+    for (content, flags) in [("old", &[][..]), ("new", &["--ignore-inode"])] {
+        let file = fs::File::open(sandbox.write("data", content)).unwrap();
+        file.set_modified(std::time::UNIX_EPOCH).unwrap();
+        // Only a file that has been at rest for a tick is trusted to the cache.
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        agent(&[&["backup", "data"], flags].concat());
+    }
+    let dump = || agent(&["dump", "latest", sandbox.path("data").to_str().unwrap()]).stdout;
+    assert_eq!(dump(), "old");
+    agent(&["backup", "data"]);
+    assert_eq!(dump(), "new");
+}
+
+#[test]
+fn a_source_that_yields_no_data_gets_a_warning() {
+    let sandbox = unencrypted();
+    sandbox.write("data/a", "one");
+    plain(&sandbox, ["-q", "backup", "data", "-e", "*"]).ok().says("every file is excluded");
+    plain(&sandbox, ["-q", "backup", "/dev/null"]).ok().says("contents are not saved");
 }

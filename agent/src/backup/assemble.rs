@@ -78,16 +78,20 @@ impl<'a> Assembler<'a> {
         let (monitor, stamp) = (self.pass.job.monitor, Stamp::from(&found.status));
         monitor.advance(1, if matches!(state, State::Read { .. }) { 0 } else { stamp.size });
         let or_new = |action| if previous.is_some() { action } else { Action::New };
-        let (contents, settled, action) = match state {
-            State::Cached(contents) => (contents, true, Action::Unchanged),
+        let (records, action) = match state {
+            // Under their old stamps: with `ignore_inode`, the new one was not compared in full.
+            State::Cached(records) => (records, Action::Unchanged),
             State::Read { contents, settled } => {
                 let is_same = previous
                     .as_ref()
                     .is_some_and(|old| old.stamp == stamp && contents.first() == Some(&old.pieces));
-                (contents, settled, or_new(if is_same { Action::Unchanged } else { Action::Changed }))
+                let has_xattrs = !found.xattrs.is_empty();
+                let records =
+                    contents.into_iter().map(|pieces| Record { stamp, settled, has_xattrs, pieces });
+                (records.collect(), or_new(if is_same { Action::Unchanged } else { Action::Changed }))
             }
             State::Unread(_) | State::Stream if self.pass.job.options.dry_run => {
-                (Vec::new(), false, or_new(Action::Changed))
+                (Vec::new(), or_new(Action::Changed))
             }
             State::Vanished => return,
             State::Unread(_) | State::Stream | State::Failed => {
@@ -102,10 +106,8 @@ impl<'a> Assembler<'a> {
         self.counts.bytes = self.counts.bytes.saturating_add(stamp.size);
         monitor.report(Event::File { path: &found.path, action, size: stamp.size });
 
-        let has_xattrs = !found.xattrs.is_empty();
         let mut entry = self.entry(&mut found, Node::Fifo);
-        for ((pieces, trees), changes) in contents.into_iter().zip(&mut self.trees).zip(&mut self.changes) {
-            let record = Record { stamp, settled, has_xattrs, pieces };
+        for ((record, trees), changes) in records.into_iter().zip(&mut self.trees).zip(&mut self.changes) {
             changes.add(found.path.as_os_str().as_bytes(), &record);
             entry.node = Node::File(record.pieces);
             trees.add(&entry);

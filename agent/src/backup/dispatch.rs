@@ -74,7 +74,7 @@ impl<'a> Lookup<'a> {
             if !options.force && record.settled && is_current(&record) && is_stored() {
                 // A change to the attributes changes the ctime.
                 may_have_xattrs |= record.has_xattrs || record.stamp != stamp;
-                contents.push(record.pieces);
+                contents.push(record);
             } else if number == 0 {
                 file.previous = Some(record);
             }
@@ -131,7 +131,8 @@ impl Dispatcher {
             Item::File(file) => {
                 self.weight += file.found.path.as_os_str().len() as u64;
                 if let State::Cached(contents) = &file.state {
-                    self.weight += contents.iter().map(|pieces| size_of_val(&pieces[..]) as u64).sum::<u64>();
+                    self.weight +=
+                        contents.iter().map(|record| size_of_val(&record.pieces[..]) as u64).sum::<u64>();
                 } else {
                     self.unread = true;
                     self.weight += file.found.status.size.min(BATCH_BYTES);

@@ -40,9 +40,9 @@ pub struct File {
 pub enum State {
     Unread(Place),
     Stream,
-    /// The content for each destination, from the change cache.
-    Cached(Vec<Vec<Piece>>),
-    /// The same, freshly read. Unless `settled`, it could change again and keep its status.
+    /// What the change cache of each destination knew.
+    Cached(Vec<Record>),
+    /// The content for each destination, freshly read. Unless `settled`, it could change again and keep its status.
     Read {
         contents: Vec<Vec<Piece>>,
         settled: bool,

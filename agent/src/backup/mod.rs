@@ -17,7 +17,7 @@ mod worker;
 
 use std::io::Read;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, OnceLock};
 use std::thread;
 use std::time::Duration;
@@ -99,11 +99,19 @@ struct Pass<'a> {
     fatal: OnceLock<Error>,
     problems: AtomicU64,
     bytes_read: AtomicU64,
+    any_excluded: AtomicBool,
 }
 
 impl<'a> Pass<'a> {
     fn new(job: Job<'a>, writers: &'a [Writer]) -> Self {
-        Self { job, writers, fatal: OnceLock::new(), problems: 0.into(), bytes_read: 0.into() }
+        Self {
+            job,
+            writers,
+            fatal: OnceLock::new(),
+            problems: 0.into(),
+            bytes_read: 0.into(),
+            any_excluded: false.into(),
+        }
     }
 
     fn problem(&self, path: &Path, cause: &str) {
@@ -124,6 +132,12 @@ impl<'a> Pass<'a> {
 
     fn conclude(&self, counts: Counts) -> Result<Counts> {
         self.job.monitor.proceed()?;
+        if counts.files() + counts.others == 0
+            && self.any_excluded.load(Ordering::Relaxed)
+            && !self.is_stopped()
+        {
+            self.job.monitor.report(Event::Warning("every file is excluded; -n -v shows by which rule"));
+        }
         let (problems, bytes_read) =
             (self.problems.load(Ordering::Relaxed), self.bytes_read.load(Ordering::Relaxed));
         self.fatal.get().map_or(Ok(Counts { problems, bytes_read, ..counts }), |error| Err(error.clone()))
@@ -233,25 +247,21 @@ impl Job<'_> {
     /// Notes which sources are empty, and refuses one that has become so. A stream is judged once it has
     /// been read, and all else before any work is done.
     fn marks(self, repository: &Repository, finished: Option<&Counts>) -> Result<Vec<SourceMark>> {
-        let mut marks = Vec::new();
         let is_stream = self.sources.is_stream();
-        for (path, empty) in self.sources.emptiness() {
+        let mark = |(path, empty)| {
             let empty = if is_stream { finished.is_some_and(|counts| counts.bytes == 0) } else { empty };
-            let mark = SourceMark::new(repository.keyring(), &self.options.hostname, path, empty);
-            if empty
-                && is_stream == finished.is_some()
-                && !self.options.allow_empty
-                && repository.had_content(&mark)?
-            {
-                return Err(Error::Failed(format!(
-                    "{} is empty, though it was not at the last backup (an unmounted disk?); nothing was backed up. \
-                     If it is meant to be empty, pass --allow-empty",
-                    path.display()
-                )));
-            }
-            marks.push(mark);
-        }
-        Ok(marks)
+            SourceMark::new(repository.keyring(), &self.options.hostname, path, empty)
+        };
+        let marks: Vec<_> = self.sources.emptiness().map(mark).collect();
+        let is_judged = is_stream == finished.is_some() && !self.options.allow_empty;
+        let emptied = if is_judged { repository.find_emptied(&marks)? } else { None };
+        let Some(path) = emptied.and_then(|at| self.sources.paths().nth(at)) else { return Ok(marks) };
+        Err(Error::Failed(format!(
+            "{} is empty, though it was not at the last backup{}; nothing was backed up. If it is meant to be \
+             empty, pass --allow-empty, or set allow_empty in the job",
+            path.display(),
+            if is_stream { "" } else { " (an unmounted disk?)" }
+        )))
     }
 
     /// A dry run: it reads no file and writes nothing.

@@ -35,15 +35,13 @@ impl<'a> Rules<'a> {
     }
 
     /// The pattern that excludes `path`. The command line beats ignore files, and inner ones beat outer.
-    pub fn pattern(&self, path: &Path, is_directory: bool) -> Option<&str> {
-        let given = [&self.selection.exclude, &self.selection.iexclude];
-        match given
-            .into_iter()
-            .chain(self.ignore_files.iter().rev())
-            .find_map(|list| list.verdict(path, is_directory))?
-        {
-            Verdict::Matched(rule) => Some(rule),
-            Verdict::Negated => None,
+    /// It also says whether the pattern is from an ignore file.
+    pub fn pattern(&self, path: &Path, is_directory: bool) -> Option<(&str, bool)> {
+        let given = [&self.selection.exclude, &self.selection.iexclude].map(|list| (list, false));
+        let mut lists = given.into_iter().chain(self.ignore_files.iter().rev().map(|list| (list, true)));
+        match lists.find_map(|(list, is_file)| Some((list.verdict(path, is_directory)?, is_file)))? {
+            (Verdict::Matched(rule), is_file) => Some((rule, is_file)),
+            (Verdict::Negated, _) => None,
         }
     }
 

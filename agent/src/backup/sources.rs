@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Mutex;
 
@@ -11,6 +12,9 @@ use crate::error::{Error, Result, describe};
 use crate::format::snapshot::MAX_LABELS;
 use crate::format::tree::is_valid_name;
 use crate::monitor::{Event, Monitor};
+
+/// Leaves room in a snapshot for all else.
+const MAX_PATH_BYTES: u64 = 60 << 20;
 
 /// A path in the snapshot that is a source, or leads to one.
 #[derive(Default)]
@@ -60,7 +64,32 @@ impl Sources {
                 }
             }
         }
+        // Each path is in the snapshot itself, with a mark. It is better to say so now than after the upload.
+        if sources.paths().map(|path| path.as_os_str().len() as u64 + 20).sum::<u64>() > MAX_PATH_BYTES {
+            return Err(Error::Usage(
+                "the list of paths is too long for one snapshot; name their directories".into(),
+            ));
+        }
+        sources.warn_of_nodes(monitor);
         Ok(sources)
+    }
+
+    /// Whoever names a disk, or only a pipe, most likely wants what is in it.
+    fn warn_of_nodes(&self, monitor: &Monitor) {
+        let mut pending = vec![&self.root];
+        while let Some(Planned { origin, children }) = pending.pop() {
+            pending.extend(children.values());
+            if let Some(Origin::Disk(real)) = origin
+                && let Ok(kind) = real.metadata().map(|metadata| metadata.file_type())
+                && (kind.is_block_device() || self.recorded.len() == 1 && !kind.is_dir() && !kind.is_file())
+            {
+                let path = real.display();
+                let text = format!(
+                    "{path} is no file, and its contents are not saved; for those, pass it to --stdin"
+                );
+                monitor.report(Event::Warning(&text));
+            }
+        }
     }
 
     fn add_from_disk(&mut self, recorded: &Path, path: &Path, options: &Options) -> Result<()> {

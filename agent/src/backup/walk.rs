@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use rustix::fs::FileType;
 
@@ -16,7 +17,7 @@ use super::sources::{Origin, Planned};
 use crate::format::tree::{Coverage, MAX_DEPTH, Metadata, Node};
 use crate::monitor::Event;
 use crate::system::xattrs::Holder;
-use crate::system::{Names, Status};
+use crate::system::{Names, OpenDirectory, Status};
 
 /// Gives each item to `sink`, until that returns false or the pass is stopped. It recurses, so it needs a
 /// deep stack.
@@ -61,6 +62,7 @@ impl<F: FnMut(Item) -> bool> Walker<'_, F> {
     }
 
     fn excluded(&self, rule: &str) {
+        self.pass.any_excluded.store(true, Ordering::Relaxed);
         self.pass.job.monitor.report(Event::Excluded { path: &self.path, rule });
     }
 
@@ -108,24 +110,26 @@ impl<F: FnMut(Item) -> bool> Walker<'_, F> {
         let early = (listed_as == FileType::Unknown).then(|| place.status(&self.path));
         let kind =
             early.as_ref().and_then(|status| status.as_ref().ok()).map_or(listed_as, |status| status.kind);
-        let gap = if let Some(rule) = self.rules.pattern(&self.path, kind == FileType::Directory) {
-            self.excluded(rule);
-            false
-        } else {
-            match early
-                .unwrap_or_else(|| place.status(&self.path))
-                .map(|status| (status, self.rules.by_status(&status)))
-            {
-                Ok((status, None)) if plan.is_none() || status.kind == FileType::Directory => {
-                    return self.save(place.clone(), status, device, plan);
+        let gap =
+            if let Some((rule, is_from_file)) = self.rules.pattern(&self.path, kind == FileType::Directory) {
+                self.excluded(rule);
+                // A restore can be given the other patterns again, and has no way to be told of these.
+                is_from_file
+            } else {
+                match early
+                    .unwrap_or_else(|| place.status(&self.path))
+                    .map(|status| (status, self.rules.by_status(&status)))
+                {
+                    Ok((status, None)) if plan.is_none() || status.kind == FileType::Directory => {
+                        return self.save(place.clone(), status, device, plan);
+                    }
+                    Ok((_, rule)) => {
+                        rule.iter().for_each(|rule| self.excluded(rule));
+                        true
+                    }
+                    Err(error) => self.pass.unreadable(&self.path, error),
                 }
-                Ok((_, rule)) => {
-                    rule.iter().for_each(|rule| self.excluded(rule));
-                    true
-                }
-                Err(error) => self.pass.unreadable(&self.path, error),
-            }
-        };
+            };
         // A source further down is saved even though this is not.
         plan.map_or(gap, |plan| self.planned(plan))
     }
@@ -165,6 +169,12 @@ impl<F: FnMut(Item) -> bool> Walker<'_, F> {
             None
         } else {
             match self.open(place) {
+                Ok((Place::Within(inside), _, names))
+                    if plan.is_none() && self.is_destination(&inside, &names) =>
+                {
+                    self.excluded("coffer's repository or cache");
+                    return true;
+                }
                 Ok(opened) => Some(opened),
                 Err(error) if error.kind() == io::ErrorKind::NotFound && plan.is_none() => {
                     return self.pass.unreadable(&self.path, error);
@@ -193,6 +203,10 @@ impl<F: FnMut(Item) -> bool> Walker<'_, F> {
         };
         self.emit(Item::Leave(if gap { Coverage::Incomplete } else { Coverage::Whole }));
         false
+    }
+
+    fn is_destination(&self, directory: &OpenDirectory, names: &Names) -> bool {
+        names.contains(b"config") && self.pass.writers.iter().any(|to| to.repository.is_stored_in(directory))
     }
 
     fn open(&self, place: &Place) -> io::Result<(Place, Metadata, Names)> {

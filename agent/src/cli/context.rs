@@ -32,7 +32,7 @@ impl Context {
     }
 
     /// The file that was named, or else the first default one that exists.
-    pub fn config_path(&self) -> Option<PathBuf> {
+    fn config_path(&self) -> Option<PathBuf> {
         let named = self.global.config.clone().or_else(|| variable("COFFER_CONFIG").map(PathBuf::from));
         named.or_else(|| places::config_files().into_iter().find(|path| path.symlink_metadata().is_ok()))
     }

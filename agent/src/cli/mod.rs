@@ -6,6 +6,7 @@ mod exit;
 mod global;
 mod job;
 mod output;
+mod own;
 mod places;
 mod secret;
 mod select;

@@ -32,3 +32,9 @@ pub fn cache() -> Option<PathBuf> {
 pub fn default_repository() -> Option<PathBuf> {
     Some(ours("XDG_DATA_HOME", ".local/share")?.join("repository"))
 }
+
+/// Where a `coffer-server` on this machine keeps its data by default.
+pub fn server_data() -> Vec<PathBuf> {
+    let own = ours("XDG_DATA_HOME", ".local/share").map(|directory| directory.join("server"));
+    own.into_iter().chain(["/var/lib/coffer".into()]).collect()
+}

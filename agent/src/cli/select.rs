@@ -8,6 +8,7 @@ use anyhow::Result;
 use coffer_config::units::Time;
 
 use super::Context;
+use super::target::Target;
 use crate::format::id::SnapshotId;
 use crate::format::snapshot::Snapshot;
 use crate::repository::Repository;
@@ -35,6 +36,16 @@ pub struct Selection {
 }
 
 impl Selection {
+    /// The repository that the settings name. With one `--job`, that is the job's own, if it has one.
+    pub fn target(&self, context: &Context) -> Result<Target> {
+        let job = context.config()?.jobs.iter().find(|(name, _)| self.job == [name.as_str()]);
+        Target::main(context, job.map(|(_, job)| job))
+    }
+
+    pub fn open(&self, context: &Context) -> Result<Repository> {
+        self.target(context)?.open(context)
+    }
+
     pub fn filter(&self) -> Filter {
         Filter {
             hosts: self.host.clone(),

@@ -21,13 +21,17 @@ static SHIELDS: AtomicUsize = AtomicUsize::new(0);
 /// change nothing, since `timeout` and some service managers send two.
 pub fn watch(context: &Arc<Context>) -> anyhow::Result<()> {
     let hangup = (!hangup_is_ignored()).then_some(SIGHUP);
-    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM].into_iter().chain(hangup))?;
+    let stops = [SIGINT, SIGTERM].into_iter().chain(hangup);
+    // In the handler itself: a thread might run too late to keep a stream that the signal cut from being committed.
+    for signal in stops.clone() {
+        signal_hook::flag::register(signal, context.cancel.flag())?;
+    }
+    let mut signals = signal_hook::iterator::Signals::new(stops)?;
     // With a handler, a write beyond `ulimit -f` fails like any other.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let context = context.clone();
     std::thread::Builder::new().spawn(move || {
         signals.forever().next();
-        context.cancel.cancel();
         let mut since = Instant::now();
         while since.elapsed() < GRACE {
             std::thread::sleep(POLL);

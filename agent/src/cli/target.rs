@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::global::variable;
 use super::secret::{self, PASSWORD_WAYS, Source};
-use super::{Context, Exit, places};
+use super::{Context, Exit, own, places};
 use crate::error::Error;
 use crate::repository::{Credential, Locked, Repository};
 
@@ -48,15 +48,21 @@ impl Target {
         let (global, config) = (&context.global, context.config()?);
         let in_file = job.and_then(|job| job.repository.clone()).or(config.repository.clone());
         // An empty variable is an error: taking it for unset would back up to the wrong place.
-        let name =
-            global.repo.clone().or(std::env::var_os("COFFER_REPOSITORY")).or(in_file.map(OsString::from));
-        let access = name.as_deref().and_then(|name| named(context, name)).unwrap_or_else(|| config.access());
+        let given = global.repo.clone().or(std::env::var_os("COFFER_REPOSITORY"));
+        let name = given.clone().or(in_file.map(OsString::from));
+        let mut access =
+            name.as_deref().and_then(|name| named(context, name)).unwrap_or_else(|| config.access());
         let address = match &name {
             Some(name) => address(context, name)?,
             None => Address::from(places::default_repository().ok_or_else(|| {
                 Exit::Usage.because("no repository is named and there is no home directory; give --repo")
             })?),
         };
+        // The file's login is for the file's server.
+        let its_server = access.repository.as_ref().and_then(|text| text.parse().ok());
+        access.login_file.take_if(|_| {
+            given.is_some() && its_server.is_some_and(|own| address.is_on_another_server_than(&own))
+        });
         let login = match (&global.login_file, variable("COFFER_LOGIN")) {
             (Some(file), _) => Login::File(file.clone()),
             (None, Some(_)) => Login::Variable,
@@ -191,6 +197,7 @@ impl Target {
 
     /// Creates the repository, and says what its owner must know.
     pub fn create(&self, context: &Context, encrypted: bool, compression: Compression) -> Result<Repository> {
+        self.address.local_path().map(own::require_vacant).transpose()?;
         let source = Source::for_password(&self.secrets);
         let password = encrypted.then(|| context.secrets.new_password(&source, PASSWORD_WAYS)).transpose()?;
         let repository = Repository::init(self.connect(context)?, password.as_ref(), compression)

@@ -12,7 +12,8 @@ use self::memo::Memo;
 use crate::error::{Error, Result};
 use crate::format::id::SnapshotId;
 use crate::format::snapshot::{self, Snapshot, SourceMark};
-use crate::monitor::{Event, Monitor};
+use crate::format::tree::Entry;
+use crate::monitor::{Amount, Event, Monitor};
 use crate::parallel;
 use crate::read::Reader;
 use crate::repository::Repository;
@@ -39,6 +40,8 @@ pub struct Copier<'a> {
     present: HashMap<SnapshotId, SnapshotId>,
     held_in_source: HashSet<SnapshotId>,
     held_in_destination: HashSet<SnapshotId>,
+    /// The sizes of the snapshots that have been gone through.
+    bytes_done: u64,
     memo: Option<Memo>,
     /// The length of the destination's prune log, if all of the memo was committed while it had that length.
     memo_holds_at: Option<u64>,
@@ -54,9 +57,24 @@ impl<'a> Copier<'a> {
             present: first_ids(destination)?,
             held_in_source: source.holds()?,
             held_in_destination: destination.holds()?,
+            bytes_done: 0,
             memo: None,
             memo_holds_at: None,
         })
+    }
+
+    /// Tells the monitor how much there is to do. With `heal`, that includes the snapshots that are there.
+    pub fn expect(&self, snapshots: &[(SnapshotId, Snapshot)], heal: bool) {
+        let due = snapshots
+            .iter()
+            .filter(|(id, one)| heal || !self.present.contains_key(&one.origin.unwrap_or(*id)));
+        let bytes = due.fold(0, |sum: u64, (_, snapshot)| sum.saturating_add(snapshot.bytes));
+        self.monitor.set_total(Amount { files: 0, bytes });
+    }
+
+    /// Stores what the destination's copy of `snapshot` has lost. Returns the bytes added.
+    pub fn heal(&mut self, snapshot: &Snapshot) -> Result<u64> {
+        self.rewrite(snapshot)?.0.finish()
     }
 
     /// Copies a snapshot of the source, unless the destination has it in any of its guises.
@@ -90,8 +108,16 @@ impl<'a> Copier<'a> {
         origin: SnapshotId,
         marks: &[SourceMark],
     ) -> Result<(Commit, u64)> {
+        let log_before = self.destination.prune_state()?.0;
+        let (writer, root) = self.rewrite(snapshot)?;
+        let outcome = writer.commit(&Snapshot { root, origin: Some(origin), ..snapshot.clone() }, marks)?;
+        self.memo_holds_at = (outcome.0 != Commit::Revoked).then_some(log_before);
+        Ok(outcome)
+    }
+
+    /// Returns a writer that has all that the destination lacks, and the snapshot's root there.
+    fn rewrite(&mut self, snapshot: &Snapshot) -> Result<(Writer, Entry)> {
         let (destination, monitor) = (self.destination, self.monitor);
-        let log_before = destination.prune_state()?.0;
         let encoding = Encoding { compression: destination.config.compression, verify: true };
         let writer = Writer::begin(destination, encoding, monitor)?;
         let memo = self.memo.get_or_insert_with(|| Memo::load(&self.reader.repository, destination));
@@ -100,9 +126,10 @@ impl<'a> Copier<'a> {
             memo.keep_only(writer.stored());
         }
         let root = rewrite::rewrite(&self.reader, &writer, memo, &snapshot.root, monitor)?;
-        let outcome = writer.commit(&Snapshot { root, origin: Some(origin), ..snapshot.clone() }, marks)?;
-        self.memo_holds_at = (outcome.0 != Commit::Revoked).then_some(log_before);
-        Ok(outcome)
+        // What the memo knew was not read, and so not counted.
+        self.bytes_done = self.bytes_done.saturating_add(snapshot.bytes);
+        monitor.advance(0, self.bytes_done.saturating_sub(monitor.done().bytes));
+        Ok((writer, root))
     }
 
     /// The snapshot's marks, under the destination's key.

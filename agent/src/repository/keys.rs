@@ -96,6 +96,19 @@ impl Repository {
         Ok(keys)
     }
 
+    /// The key file that `password` opens, if any does. With two, changing that password would leave it working.
+    pub fn key_of(&self, password: &Password) -> Result<Option<Key>> {
+        self.full_keys()?;
+        match unwrap_any(&*self.store, Some(self.config.id), password) {
+            Err(error)
+                if error.is_damage() || matches!(error, Error::WrongKey(_) | Error::NewerFormat(_)) =>
+            {
+                Ok(None)
+            }
+            opened => opened.map(|(_, key)| Some(key)),
+        }
+    }
+
     /// Adds a password, and reads its key file back before anything may depend on it.
     pub fn add_key(&self, password: &Password) -> Result<Key> {
         let bytes = KeyFile::wrap(self.full_keys()?, password, self.tuning.cost)?.encode();

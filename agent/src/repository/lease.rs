@@ -14,7 +14,7 @@ use crate::format::envelope::{Purpose, seal_shared};
 use crate::format::id::SnapshotId;
 
 /// How often a live lease shows that it is.
-pub const HEARTBEAT: Duration = Duration::from_secs(60);
+const HEARTBEAT: Duration = Duration::from_secs(60);
 
 /// Ends when it is dropped.
 pub struct Lease {

@@ -1,9 +1,11 @@
 //! Listing snapshots, and finding the one that a user means.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use coffer_common::store::Kind;
 use jiff::Timestamp;
+use jiff::tz::TimeZone;
 
 use super::{Repository, list_keys};
 use crate::error::{Error, Result};
@@ -126,21 +128,31 @@ impl Repository {
                 )));
             }
         }
-        latest.ok_or_else(|| Error::Failed("there is no such snapshot; see `coffer snapshots`".to_owned()))
+        let until = filter
+            .before
+            .map(|time| format!(" up to {}", time.to_zoned(TimeZone::system()).strftime("%F %T")));
+        let until = until.unwrap_or_default();
+        latest
+            .ok_or_else(|| Error::Failed(format!("there is no such snapshot{until}; see `coffer snapshots`")))
     }
 
-    /// Whether the last snapshot that has the same source as `mark` found something in it.
-    pub fn had_content(&self, mark: &SourceMark) -> Result<bool> {
-        for id in self.snapshot_ids()?.into_iter().rev() {
-            let marks = match self.store.read(&id.key(), None).map_err(Error::from) {
+    /// The place of a mark that is empty, although the last snapshot of its source found something there.
+    pub fn find_emptied(&self, marks: &[SourceMark]) -> Result<Option<usize>> {
+        let empty = marks.iter().enumerate().filter(|(_, mark)| mark.empty);
+        let mut open: HashMap<_, _> = empty.map(|(at, mark)| (mark.source, at)).collect();
+        let mut ids = if open.is_empty() { Vec::new() } else { self.snapshot_ids()? };
+        while let Some(id) = ids.pop().filter(|_| !open.is_empty()) {
+            let earlier = match self.store.read(&id.key(), None).map_err(Error::from) {
                 Ok(mut object) => snapshot::marks(self.keyring(), id, &mut object).unwrap_or_default(),
                 Err(error) if error.is_damage() => continue,
                 Err(error) => return Err(error),
             };
-            if let Some(last) = marks.iter().find(|last| last.source == mark.source) {
-                return Ok(!last.empty);
+            if let Some(at) =
+                earlier.iter().find_map(|last| open.remove(&last.source).filter(|_| !last.empty))
+            {
+                return Ok(Some(at));
             }
         }
-        Ok(false)
+        Ok(None)
     }
 }

@@ -34,6 +34,8 @@ fn try_remove(context: &Context, directory: &Directory, name: &OsStr) -> io::Res
         || status.kind == FileType::Socket
         || context.own_directories.contains(&status.inode)
         || is_directory
+            && handle.open_child(name).is_ok_and(|inside| context.reader.repository.is_stored_in(inside))
+        || is_directory
             && (status.inode.device != Status::of(handle)?.inode.device || handle.is_mount_point(name));
     if is_spared || is_directory && !empty(context, directory, name, &status)? {
         return Ok(false);

@@ -1,6 +1,7 @@
 //! A directory in the target. It stays writable while anything in it is unfinished, and gets its own
 //! metadata when the last holder lets go.
 
+use std::collections::hash_map::Entry::Vacant;
 use std::ffi::OsStr;
 use std::io;
 use std::os::fd::AsFd;
@@ -11,6 +12,8 @@ use rustix::fs::{AtFlags, FileType, Mode};
 use super::metadata::Subject;
 use super::{Context, Counted};
 use crate::format::tree::Metadata;
+use crate::monitor::Action;
+use crate::parallel::lock;
 use crate::system::xattrs::{DEFAULT_ACL, Holder};
 use crate::system::{OpenDirectory, Status};
 
@@ -74,7 +77,14 @@ impl<'a> Directory<'a> {
             if self.may_unlock(&status) && status.mode & 0o500 != 0o500 {
                 Subject::Named(parent, name, FileType::Directory).chmod(status.mode | OWNER_ALL)?;
             }
-            let mut directory = Self::new(context, path, Some(parent.open_child(name)?), false);
+            let handle = parent.open_child(name)?;
+            if context.reader.repository.is_stored_in(&handle) {
+                return Err(io::Error::other("it is the repository, and is left as it is"));
+            }
+            if context.own_directories.contains(&status.inode) {
+                return Ok(None);
+            }
+            let mut directory = Self::new(context, path, Some(handle), false);
             let applies = claim == Claim::Restored && context.may_replace(&status, metadata);
             directory.prepare(applies.then_some(metadata), Claim::Restored, &status)?;
             return Ok(Some(directory));
@@ -89,12 +99,12 @@ impl<'a> Directory<'a> {
             }
             _ => {}
         }
-        let Some(parent) = self.handle.as_ref().filter(|_| !context.options.dry_run) else {
-            return Ok(Some(Self::new(context, path, None, true)));
-        };
-        if existing.is_some() {
-            rustix::fs::unlinkat(parent, name, AtFlags::empty())?;
+        let parent = self.handle.as_ref().filter(|_| !context.options.dry_run);
+        if let Some(status) = existing {
+            parent.map(|parent| rustix::fs::unlinkat(parent, name, AtFlags::empty())).transpose()?;
+            context.done(&path, Action::Deleted, status.size);
         }
+        let Some(parent) = parent else { return Ok(Some(Self::new(context, path, None, true))) };
         rustix::fs::mkdirat(parent, name, Mode::from_raw_mode(OWNER_ALL))?;
         let handle = parent.open_child(name)?;
         let status = Status::of(&handle)?;
@@ -123,6 +133,9 @@ impl<'a> Directory<'a> {
         let Some(handle) = self.handle.as_ref().filter(|_| !self.context.options.dry_run) else {
             return Ok(());
         };
+        if let Vacant(entry) = lock(&self.context.file_systems).entry(status.inode.device) {
+            entry.insert(handle.as_fd().try_clone_to_owned()?);
+        }
         let subject = Subject::Directory(handle.as_fd());
         if self.may_unlock(status) && status.mode & OWNER_ALL != OWNER_ALL {
             subject.chmod(status.mode | OWNER_ALL)?;

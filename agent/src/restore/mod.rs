@@ -12,7 +12,9 @@ mod metadata;
 mod pending;
 mod plan;
 
+use std::collections::HashMap;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock};
@@ -25,7 +27,7 @@ use crate::monitor::{Action, Event, Monitor};
 use crate::parallel::{join, lock, spawn_deep};
 use crate::patterns::{Patterns, Verdict};
 use crate::read::Reader;
-use crate::system::{Inode, Status};
+use crate::system::{Inode, OpenDirectory, Status};
 
 /// What to do about something that is already in the target.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,8 +54,10 @@ pub struct Options {
     pub dry_run: bool,
     /// Take owners by number, and not by name.
     pub numeric_ids: bool,
-    /// The directories of a local repository and of the cache, which `delete` leaves alone.
+    /// The directories of a local repository and of the cache, in which nothing is written or deleted.
     pub own_directories: Vec<PathBuf>,
+    /// The snapshot's sources. The backup followed any that was a symlink, so such a link is not replaced.
+    pub sources: Vec<PathBuf>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -98,11 +102,13 @@ pub fn run(
             .collect(),
         temporary_names: pending::TemporaryNames::new(),
         descriptors: AtomicUsize::new(0),
+        file_systems: Mutex::default(),
         summary: Mutex::default(),
         losses: Mutex::default(),
         fatal: OnceLock::new(),
     };
-    let (target, any_selected) = thread::scope(|scope| {
+    context.refuse_own_target()?;
+    let any_selected = thread::scope(|scope| {
         if monitor.wants_total() {
             scope.spawn(|| plan::find_total(context, &top));
         }
@@ -122,8 +128,9 @@ pub fn run(
         ));
     }
     // Only now do a full disk or a failing one have to show, on file systems that write late.
-    if let Some(target) = target {
-        rustix::fs::syncfs(target).map_err(|errno| Error::io("finish writing to", &options.target, errno))?;
+    for directory in lock(&context.file_systems).values() {
+        rustix::fs::syncfs(directory)
+            .map_err(|errno| Error::io("finish writing to", &options.target, errno))?;
     }
     let metadata_lost = lock(&context.losses).report(monitor);
     Ok(Summary { metadata_lost, ..*lock(&context.summary) })
@@ -141,6 +148,8 @@ struct Context<'a> {
     temporary_names: pending::TemporaryNames,
     /// How many directories and unfinished files may be open now.
     descriptors: AtomicUsize,
+    /// A directory on each device that is written to.
+    file_systems: Mutex<HashMap<u64, OwnedFd>>,
     summary: Mutex<Summary>,
     losses: Mutex<Losses>,
     fatal: OnceLock<Error>,
@@ -156,6 +165,22 @@ enum Choice {
 }
 
 impl Context<'_> {
+    fn refuse_own_target(&self) -> Result<()> {
+        let target = std::path::absolute(&self.options.target).unwrap_or_default();
+        let real = target.ancestors().find_map(|path| path.canonicalize().ok()).unwrap_or_default();
+        let is_own = |path| {
+            Status::at(path).is_ok_and(|status| self.own_directories.contains(&status.inode))
+                || OpenDirectory::open(path)
+                    .is_ok_and(|directory| self.reader.repository.is_stored_in(directory))
+        };
+        match real.ancestors().any(is_own) {
+            true => {
+                Err(Error::Usage("the target is in the repository or the cache; nothing was restored".into()))
+            }
+            false => Ok(()),
+        }
+    }
+
     /// `path`, here and below, is relative to the target.
     fn choose(&self, path: &Path, is_directory: bool, parent: Choice) -> Choice {
         let verdict = |patterns: &Patterns| {

@@ -1,12 +1,11 @@
 //! Walks the snapshot beside the target, and decides what becomes of each entry.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use rustix::fs::AtFlags;
+use rustix::fs::{AtFlags, FileType};
 
 use super::directory::{Claim, Directory};
 use super::fetch::Queue;
@@ -22,8 +21,8 @@ use crate::system::{Names, Owners, descriptor_budget, name_taken};
 /// How many further names of hard links may wait at once.
 const MAX_PENDING_LINKS: usize = 16 << 10;
 
-/// Restores `top`. Returns the target, if it was written to, and whether anything was selected.
-pub fn plan<'a>(context: &'a Context<'a>, queue: Queue<'a>, top: &Entry) -> Result<(Option<OwnedFd>, bool)> {
+/// Restores `top`. Returns whether anything was selected.
+pub fn plan<'a>(context: &'a Context<'a>, queue: Queue<'a>, top: &Entry) -> Result<bool> {
     let mut planner = Planner {
         context,
         queue,
@@ -42,12 +41,6 @@ pub fn plan<'a>(context: &'a Context<'a>, queue: Queue<'a>, top: &Entry) -> Resu
     let metadata = (is_backed_up && choice == Choice::Selected).then_some(&top.metadata);
     let unusable = |error| Error::io("restore into", &context.options.target, error);
     let target = Directory::target(context, metadata).map_err(unusable)?;
-    let written = target
-        .handle
-        .as_ref()
-        .filter(|_| !context.options.dry_run)
-        .map(|handle| handle.as_fd().try_clone_to_owned());
-    let written = written.transpose().map_err(unusable)?;
 
     planner.any_selected = is_backed_up && choice == Choice::Selected;
     planner.levels.push(Level::open(context, target));
@@ -56,7 +49,7 @@ pub fn plan<'a>(context: &'a Context<'a>, queue: Queue<'a>, top: &Entry) -> Resu
         None => planner.entry(top, choice),
     }
     planner.settle();
-    Ok((written, planner.any_selected))
+    Ok(planner.any_selected)
 }
 
 /// Counts what is selected, for the progress display.
@@ -196,8 +189,10 @@ impl<'a> Planner<'a> {
         }
         let level = match (choice, &entry.node) {
             (Choice::Selected, Node::Directory { coverage, .. }) => {
-                let claim = if *coverage == Coverage::Ancestor { Claim::OnTheWay } else { Claim::Restored };
                 let parent = self.innermost();
+                let is_spared =
+                    *coverage == Coverage::Ancestor || self.is_linked_source(parent.as_deref(), entry);
+                let claim = if is_spared { Claim::OnTheWay } else { Claim::Restored };
                 open(self.context, parent.as_deref(), &entry.name, &entry.metadata, claim)
             }
             _ => Level::Unopened(entry.name.clone(), entry.metadata.clone()),
@@ -207,6 +202,13 @@ impl<'a> Planner<'a> {
             self.contents(entry, choice);
             self.levels.pop();
         }
+    }
+
+    /// Whether this is a source whose place a symlink has, as it may have had at the backup.
+    fn is_linked_source(&self, parent: Option<&Directory>, entry: &Entry) -> bool {
+        let existing = parent.and_then(|parent| parent.existing(entry.file_name()).ok()?);
+        existing.is_some_and(|status| status.kind == FileType::Symlink)
+            && self.context.options.sources.contains(&self.context.base.join(&self.path))
     }
 
     /// The directory that the walk is in, made now if need be, with those above it.

@@ -272,11 +272,14 @@ impl Check<'_> {
                 Ok(None) => {}
                 Ok(Some(snapshot)) => {
                     self.report.snapshots += 1;
-                    let walked =
-                        walker.walk(&survey.reader, &snapshot.root, NAMES, self.monitor, &mut visit)?;
+                    let walked = walker.walk(&survey.reader, &snapshot.root, NAMES, self.monitor, &mut visit);
+                    let walked = walked.map_err(|error| error.in_snapshot(id))?;
                     self.report.hurt.extend(walked.map(|(harm, paths)| Hurt { id, snapshot, harm, paths }));
                 }
-                Err(error) => self.report.add(error, format!("give it up with `coffer forget {id:.8}`")),
+                Err(error) => self.report.add(
+                    error,
+                    format!("unless a newer coffer wrote it, give it up with `coffer forget {id:.8}`"),
+                ),
             }
             Ok(())
         })?;

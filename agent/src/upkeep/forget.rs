@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use coffer_common::store::StoreError;
+use coffer_common::store::{Kind, StoreError};
 use coffer_config::agent::Keep;
-use jiff::Zoned;
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp, Zoned};
 
 use super::retention::{self, Decision, HELD, Series};
 use crate::error::{Error, Result};
@@ -14,6 +15,8 @@ use crate::monitor::{Event, Monitor};
 use crate::parallel;
 use crate::repository::Repository;
 use crate::repository::snapshots::Filter;
+
+const CLOCK_SLACK: SignedDuration = SignedDuration::from_hours(24);
 
 /// Applies `keep` to the snapshots that pass `filter`, and says what became of each.
 pub fn by_policy(
@@ -33,13 +36,37 @@ pub fn by_policy(
         )));
     }
     all.readable.retain(|(_, snapshot)| filter.matches(snapshot));
-    let mut decided = retention::decide(all.readable, keep, &repository.holds()?, &Zoned::now());
+    if all.readable.is_empty() {
+        monitor.report(Event::Warning("there is no snapshot that the policy applies to"));
+    } else if let Some(tag) = unused_tag(keep, &all.readable) {
+        return Err(Error::Usage(format!(
+            "no snapshot has the tag {tag}, and no other rule keeps any; nothing was forgotten"
+        )));
+    }
+    let mut decided = retention::decide(all.readable, keep, &repository.holds()?, &now(repository)?);
     if !dry_run {
         let mut going: Vec<_> = decided.values_mut().flatten().filter(|one| one.reasons.is_empty()).collect();
         let held = remove(repository, &going.iter().map(|one| one.id).collect::<Vec<_>>(), monitor)?;
         going.iter_mut().filter(|one| held.contains(&one.id)).for_each(|one| one.reasons.push(HELD));
     }
     Ok(decided)
+}
+
+/// A policy of tags alone, none of which is in use, is more likely a slip than a wish to lose the history.
+fn unused_tag<'a>(keep: &'a Keep, snapshots: &[(SnapshotId, Snapshot)]) -> Option<&'a String> {
+    let mut others = keep.clone();
+    others.tag.clear();
+    let is_used =
+        snapshots.iter().any(|(_, snapshot)| snapshot.tags.iter().any(|tag| keep.tag.contains(tag)));
+    keep.tag.first().filter(|_| others.is_empty() && !is_used)
+}
+
+/// The present, but at most a day after the store last took a snapshot. A machine whose clock has jumped ahead
+/// would otherwise believe its own snapshot, and drop all that seem old beside it.
+fn now(repository: &Repository) -> Result<Zoned> {
+    let newest = repository.store.list(Kind::Snapshots)?.into_iter().map(|entry| entry.time).max();
+    let latest = newest.and_then(|time| Timestamp::try_from(time).ok()?.checked_add(CLOCK_SLACK).ok());
+    Ok(Timestamp::now().min(latest.unwrap_or(Timestamp::MAX)).to_zoned(TimeZone::system()))
 }
 
 /// A snapshot that was asked for by name.

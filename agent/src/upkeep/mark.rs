@@ -43,7 +43,8 @@ impl Mark {
                         self.needed.entry(chunk.id.prefix()).or_insert(chunk.len);
                         Ok(())
                     };
-                    let harm = self.walker.walk(&survey.reader, &snapshot.root, 0, monitor, need)?;
+                    let harm = self.walker.walk(&survey.reader, &snapshot.root, 0, monitor, need);
+                    let harm = harm.map_err(|error| error.in_snapshot(id))?;
                     self.unreadable.extend(harm.map(|(harm, _)| (id, harm.cause)));
                     self.snapshots.insert(id, snapshot.bytes);
                 }

@@ -93,6 +93,9 @@ mod tests {
         let chunker = Chunker { sizes, gear, shifted_gear: gear.map(|word| word << 1) };
         let mut data = vec![0; 3 << 20];
         blake3::Hasher::new().finalize_xof().fill(&mut data);
-        assert_eq!(chunker.split(&data, true).map(<[u8]>::len).collect::<Vec<_>>(), [0]);
+        assert_eq!(
+            chunker.split(&data, true).map(<[u8]>::len).collect::<Vec<_>>(),
+            [578_912, 281_301, 770_977, 805_699, 330_282, 378_557]
+        );
     }
 }

@@ -8,6 +8,7 @@ mod uploader;
 
 use std::sync::{Arc, Mutex};
 
+use coffer_common::cancel::Cancel;
 use coffer_common::compression::Compression;
 
 pub use self::chunk_set::ChunkSet;
@@ -38,6 +39,7 @@ pub struct Writer {
     pub repository: Repository,
     pub chunker: Chunker,
     encoding: Encoding,
+    cancel: Cancel,
     /// Chunks in packs that this lease may rely on.
     stored: ChunkSet,
     /// Chunks that some packer has taken on.
@@ -57,6 +59,7 @@ impl Writer {
             repository: repository.clone(),
             chunker,
             encoding,
+            cancel: monitor.cancel().clone(),
             stored,
             added: Mutex::default(),
             uploader,
@@ -89,7 +92,16 @@ impl Writer {
         let sealed =
             snapshot.seal(self.repository.keyring(), id, marks).map_err(|fault| fault.at(&id.key()))?;
         let stored = self.uploader.finish()? + sealed.len() as u64;
+        // Ctrl-C also ends the program that feeds a pipe, which may have looked like the end of the data.
+        if self.cancel.is_cancelled() {
+            return Err(Error::Interrupted);
+        }
         Ok((self.lease.commit(sealed)?, stored))
+    }
+
+    /// Stores what is left, for snapshots that exist already. Returns the bytes added.
+    pub fn finish(self) -> Result<u64> {
+        self.uploader.finish()
     }
 }
 

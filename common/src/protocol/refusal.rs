@@ -62,6 +62,8 @@ refusals! {
     Range = 416 "range",
     /// The server's storage failed.
     Storage = 500 "storage",
+    /// The server's disk cannot give back these bytes of the object.
+    Unreadable = 500 "unreadable",
     /// Try again soon.
     Busy = 503 "busy",
     /// The repository's quota is used up.

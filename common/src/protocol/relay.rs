@@ -12,7 +12,7 @@ pub const LAST_HEADER: &str = "coffer-last";
 /// An end with nothing to say uploads nothing this often, to show that it is there.
 pub const PING: Duration = Duration::from_secs(10);
 /// A frame's kind, and the length of what follows as 32 bits, big-endian.
-pub const HEAD_LEN: usize = 5;
+pub(crate) const HEAD_LEN: usize = 5;
 
 /// One of the two agents.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

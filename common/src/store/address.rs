@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -51,6 +52,18 @@ impl Address {
     /// Whether a `coffer-server` holds the repository, so that there is a login, and a place for reports.
     pub fn is_server(&self) -> bool {
         matches!(self.0, Place::Server(_))
+    }
+
+    /// Whether both are known to name one repository, however a path to it is spelt.
+    pub fn is_same(&self, other: &Self) -> bool {
+        let inode =
+            |address: &Self| address.local_path()?.metadata().ok().map(|meta| (meta.dev(), meta.ino()));
+        self == other || inode(self).is_some_and(|own| inode(other) == Some(own))
+    }
+
+    /// Whether both name servers, and not the same one.
+    pub fn is_on_another_server_than(&self, other: &Self) -> bool {
+        matches!((&self.0, &other.0), (Place::Server(a), Place::Server(b)) if a.base.origin() != b.base.origin())
     }
 
     /// Whether the address itself holds the login password.

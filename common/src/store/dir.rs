@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::disk::{Disk, found, is_full};
+use super::disk::{Disk, failure, found};
 use super::{Entry, Key, Kind, Store, StoreError};
 
 /// Long enough that a writer on another machine, whose lock we may not see, has surely gone.
@@ -41,11 +41,11 @@ impl DirStore {
     }
 
     fn failure(&self, action: &str, path: &str, error: &io::Error) -> StoreError {
-        let text = format!("cannot {action} {}: {error}", self.disk.locate(path).display());
-        if is_full(error) {
-            StoreError::Full(format!("{text}; free some space, or forget and prune"))
-        } else {
-            StoreError::Failed(text)
+        match failure(action, &self.disk.locate(path), error) {
+            StoreError::Full(text) => {
+                StoreError::Full(format!("{text}; free some space, or forget and prune"))
+            }
+            error => error,
         }
     }
 }
@@ -63,7 +63,8 @@ impl Store for DirStore {
     fn read(&self, key: &Key, range: Option<Range<u64>>) -> Result<Vec<u8>, StoreError> {
         let path = key.to_string();
         let failed = |error| self.failure("read", &path, &error);
-        let file = found(File::open(self.disk.locate(&path))).map_err(failed)?;
+        let file = found(File::open(self.disk.locate(&path)));
+        let file = self.disk.require_same_root().and(file).map_err(failed)?;
         let mut file = file.ok_or_else(|| StoreError::NotFound(key.clone()))?;
         let size = file.metadata().map_err(failed)?.len();
         let range = range.unwrap_or(0..size);
@@ -82,6 +83,7 @@ impl Store for DirStore {
             Kind::Config => self.disk.stat(kind.as_str()).map(Vec::from_iter),
             _ => self.disk.list(kind.as_str()),
         };
+        let entries = self.disk.require_same_root().and(entries);
         let mut entries = entries.map_err(|error| self.failure("list", kind.as_str(), &error))?;
         entries.retain(|entry| Key::new(kind, &entry.name).is_some());
         Ok(entries)
@@ -89,7 +91,8 @@ impl Store for DirStore {
 
     fn delete(&self, key: &Key) -> Result<(), StoreError> {
         let path = key.to_string();
-        self.disk.remove(&path).map_err(|error| self.failure("delete", &path, &error))
+        let removed = self.disk.require_same_root().and_then(|()| self.disk.remove(&path));
+        removed.map_err(|error| self.failure("delete", &path, &error))
     }
 }
 
@@ -113,6 +116,21 @@ mod tests {
         for path in [root.clone(), root.join("config")] {
             assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0);
         }
+    }
+
+    #[test]
+    fn a_directory_that_takes_the_place_of_the_first_is_not_used() {
+        let dir = tempfile::tempdir().unwrap();
+        let (root, record) = (dir.path().join("disk"), Key::prune_record(1));
+        let store = DirStore::new(&root);
+        store.create(&Key::config(), "x".into()).unwrap();
+        std::fs::rename(&root, dir.path().join("away")).unwrap();
+        std::fs::create_dir(&root).unwrap();
+        let (listed, read) = (store.list(Kind::Packs).err(), store.read(&record, None).err());
+        for error in [listed, read, store.create(&record, "x".into()).err(), store.delete(&record).err()] {
+            assert!(matches!(error, Some(StoreError::Failed(text)) if text.contains("unmounted")));
+        }
+        assert_eq!(root.read_dir().unwrap().count(), 0);
     }
 
     #[test]

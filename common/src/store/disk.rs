@@ -4,15 +4,16 @@
 use std::collections::HashSet;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use rustix::fs::{CWD, RenameFlags};
+use rustix::fs::{CWD, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::Entry;
+use super::{Entry, StoreError};
 use crate::crypto::random;
 
 const STAGING: &str = "tmp";
@@ -23,6 +24,8 @@ const RESERVE_LEN: u64 = 1 << 20;
 /// A directory tree of files that never change.
 pub struct Disk {
     root: PathBuf,
+    /// The root as it was first found. While it is open, its disk is too busy to be unmounted.
+    pinned: OnceLock<OwnedFd>,
     /// Directories whose own entry is known to be on the disk.
     durable: Mutex<HashSet<PathBuf>>,
     /// Held while the reserve is written or released.
@@ -48,15 +51,30 @@ impl Drop for Staged {
     }
 }
 
-/// Whether `error` says that there is no room.
-pub fn is_full(error: &io::Error) -> bool {
+fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+/// Sorts a failed `action` on `path`. Only the errors of a bad medium count as damage: what is merely out of
+/// reach, as for want of permission, must never be given up.
+pub fn failure(action: &str, path: &Path, error: &io::Error) -> StoreError {
+    let text = format!("cannot {action} {}: {error}", path.display());
+    match Errno::from_io_error(error) {
+        _ if is_full(error) => StoreError::Full(text),
+        Some(Errno::IO | Errno::BADMSG | Errno::UCLEAN) if action == "read" => StoreError::Unreadable(text),
+        _ => StoreError::Failed(text),
+    }
 }
 
 impl Disk {
     /// Touches nothing yet.
     pub fn new(root: impl Into<PathBuf>) -> Self {
-        Self { root: root.into(), durable: Mutex::default(), reserve: Mutex::default() }
+        Self {
+            root: root.into(),
+            pinned: OnceLock::new(),
+            durable: Mutex::default(),
+            reserve: Mutex::default(),
+        }
     }
 
     /// Where `path` is in the file system.
@@ -69,6 +87,22 @@ impl Disk {
         let root = std::path::absolute(&self.root)?;
         let missing: Vec<_> = root.ancestors().take_while(|dir| !dir.exists()).collect();
         missing.into_iter().rev().try_for_each(make_dir)
+    }
+
+    /// Fails if the root is no longer the directory that it first was. Otherwise a disk that was pulled out
+    /// would leave its bare mount point to take the rest of a backup.
+    pub(super) fn require_same_root(&self) -> io::Result<()> {
+        let Some(pinned) = self.pinned.get() else {
+            let opened = rustix::fs::open(&self.root, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+            opened.into_iter().for_each(|root| _ = self.pinned.set(root));
+            return Ok(());
+        };
+        match (rustix::fs::fstat(pinned), rustix::fs::stat(&self.root)) {
+            (Ok(then), Ok(now)) if (then.st_dev, then.st_ino) == (now.st_dev, now.st_ino) => Ok(()),
+            _ => Err(io::Error::other(
+                "its directory was unmounted, moved or replaced while in use; put it back and start again",
+            )),
+        }
     }
 
     /// Opens a new private file. It stays locked while it is open, which tells [`Self::sweep`] that it is alive.
@@ -89,7 +123,7 @@ impl Disk {
         })?;
         // Also when the name was taken: its writer may have died before this sync.
         sync_parent(&target)?;
-        Ok(created)
+        self.require_same_root().map(|()| created)
     }
 
     /// Stages and publishes `body`. With `urgent`, a full disk gives up the reserve for it.
@@ -203,7 +237,9 @@ impl Disk {
                 File::open(&path)
                     .is_ok_and(|file| matches!(file.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
             };
-            if entry.name.ends_with(STAGED_SUFFIX) && old && !alive() {
+            // The directory may be shared with somebody's own `tmp`.
+            let stem = entry.name.strip_suffix(STAGED_SUFFIX).unwrap_or_default();
+            if hex::decode_to_slice(stem, &mut [0; 12]).is_ok() && old && !alive() {
                 let _ = fs::remove_file(&path);
             }
         }
@@ -240,6 +276,7 @@ impl Disk {
 
     /// Runs `action` once the directory of `path` exists for good, and again if that directory has gone.
     fn in_directory_of<T>(&self, path: &Path, action: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        self.require_same_root()?;
         self.make_parents(path, false)?;
         match action() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -343,15 +380,25 @@ mod tests {
     }
 
     #[test]
+    fn only_a_bad_medium_counts_as_damage() {
+        let is_damage =
+            |errno: Errno| matches!(failure("read", "f".as_ref(), &errno.into()), StoreError::Unreadable(_));
+        assert!([Errno::IO, Errno::BADMSG, Errno::UCLEAN].into_iter().all(is_damage));
+        assert!(![Errno::ACCESS, Errno::MFILE, Errno::STALE, Errno::NOMEM].into_iter().any(is_damage));
+    }
+
+    #[test]
     fn a_sweep_removes_what_dead_writers_left_and_nothing_else() {
         let dir = tempfile::tempdir().unwrap();
         let disk = Disk::new(dir.path());
-        let (alive, dead) = (disk.stage().unwrap(), disk.locate("tmp/dead.part"));
+        let (alive, dead) = (disk.stage().unwrap(), disk.locate(&format!("tmp/{:024}.part", 0)));
+        let foreign = disk.locate("tmp/film.mkv.part");
         disk.keep_reserve().unwrap();
+        fs::write(&foreign, "somebody's").unwrap();
         fs::write(&dead, "half").unwrap();
         disk.sweep(Duration::from_secs(600));
         assert!(dead.exists());
         disk.sweep(Duration::ZERO);
-        assert!(!dead.exists() && alive.path.exists() && disk.locate(RESERVE).exists());
+        assert!(!dead.exists() && alive.path.exists() && foreign.exists() && disk.locate(RESERVE).exists());
     }
 }

@@ -18,6 +18,9 @@ pub enum StoreError {
     /// The object is larger than its kind allows.
     #[error("{0} is larger than such an object can be")]
     TooLarge(Key),
+    /// The medium cannot give back the object's bytes, as with a bad sector.
+    #[error("{0}")]
+    Unreadable(String),
     /// The login was refused, or the account lacks the right.
     #[error("{0}")]
     Denied(String),
@@ -27,7 +30,7 @@ pub enum StoreError {
     /// A fault that may pass, so that trying again makes sense.
     #[error("{0}")]
     Transient(String),
-    /// Any other fault.
+    /// Any other fault. It says nothing about the object, which may well be intact.
     #[error("{0}")]
     Failed(String),
     /// A stop was asked for while the call waited.

@@ -85,6 +85,7 @@ impl HttpStore {
             (Some(Refusal::Exists), Some(key)) => StoreError::Exists(key),
             (Some(Refusal::Range), Some(key)) => StoreError::Short(key),
             (Some(Refusal::TooLarge), Some(key)) => StoreError::TooLarge(key),
+            (Some(Refusal::Unreadable), Some(_)) => StoreError::Unreadable(text),
             (Some(Refusal::Login | Refusal::Forbidden), _) => StoreError::Denied(text),
             (Some(Refusal::Quota | Refusal::Full), _) => StoreError::Full(text),
             _ if may_pass(status) => StoreError::Transient(text),

@@ -8,19 +8,20 @@
 //! ```
 //! use std::io::{Read, Write};
 //!
-//! use coffer_common::compression::Compression;
-//! use coffer_common::stream::{Armor, Compress, Decompress, Open, Seal, Secret, Sink, Stage, Unarmor};
+//! use coffer_common::stream::{
+//!     Armor, Compress, Compression, Decompress, Open, Password, Seal, Secret, Sink, Stage, Unarmor,
+//! };
 //!
-//! let key = coffer_common::crypto::random();
+//! let password = Password::new("correct horse battery staple");
 //!
 //! let armor = Armor::new(Sink(Vec::new()), "NOTE", 76)?;
-//! let mut chain = Compress::new(Seal::new(armor, Secret::Key(&key))?, Compression::Gzip(6))?;
+//! let mut chain = Compress::new(Seal::new(armor, Secret::Password(&password))?, Compression::Gzip(6))?;
 //! chain.write_all(b"meet at noon")?;
 //! let text = chain.finish()?;
 //! assert!(text.starts_with(b"-----BEGIN COFFER NOTE-----\n"));
 //!
 //! let mut note = String::new();
-//! let opened = Open::new(Unarmor::new(&text[..], "NOTE")?, Secret::Key(&key))?;
+//! let opened = Open::new(Unarmor::new(&text[..], "NOTE")?, Secret::Password(&password))?;
 //! Decompress::new(opened)?.read_to_string(&mut note)?;
 //! assert_eq!(note, "meet at noon");
 //! # Ok::<(), std::io::Error>(())
@@ -39,6 +40,9 @@ pub use armor::{ARMOR_WIDTH, Armor, Unarmor};
 pub use compress::{Compress, Decompress};
 pub use observe::{Checksum, Count, Tee};
 pub use seal::{Open, SEALED_MAGIC, Seal, Secret};
+
+#[doc(inline)]
+pub use crate::{compression::Compression, crypto::Password};
 
 /// A writer that has an end to write.
 pub trait Stage: Write + Sized {

@@ -8,6 +8,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use coffer_common::store::Address;
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
@@ -94,14 +95,18 @@ impl Config {
         let text = Text::read(path)?;
         let mut config: Self = toml_file::parse(&text)?;
         if let Some((key, cause)) = config.fault() {
-            return Err(toml_file::error_at_key(&text, &key, cause));
+            return Err(toml_file::error_at_key(&text, &key, &cause));
         }
         let file = std::path::absolute(path).unwrap_or_else(|_| path.into());
         config.anchor(file.parent().unwrap_or(&file), home);
         Ok(config)
     }
 
-    fn fault(&self) -> Option<(String, &'static str)> {
+    fn fault(&self) -> Option<(String, String)> {
+        let malformed = |key: String, text: &String| {
+            let error = text.parse::<Address>().err().filter(|_| !self.repositories.contains_key(text))?;
+            Some((key, error.to_string()))
+        };
         let named =
             self.repositories.iter().map(|(name, access)| (format!("repositories.{name}."), access.clone()));
         for (table, access) in named.chain([(String::new(), self.access())]) {
@@ -111,14 +116,24 @@ impl Config {
                 _ => None,
             };
             if let Some(key) = second {
-                return Some((table + key, "give only one of password_file, password_command and key_file"));
+                return Some((
+                    table + key,
+                    "give only one of password_file, password_command and key_file".into(),
+                ));
             }
-            if access.repository.map_or(!table.is_empty(), |address| address.trim().is_empty()) {
-                return Some((table + "repository", "the address is missing"));
+            if access.repository.as_ref().map_or(!table.is_empty(), |address| address.trim().is_empty()) {
+                return Some((table + "repository", "the address is missing".into()));
+            }
+            if let Some(fault) = access.repository.and_then(|text| malformed(table + "repository", &text)) {
+                return Some(fault);
             }
         }
         let in_job = |(name, job): &(String, Job)| {
-            job.conflict().map(|(key, cause)| (format!("jobs.{name}.{key}"), cause))
+            let key = |key| format!("jobs.{name}.{key}");
+            let main = job.repository.iter().map(|text| ("repository", text));
+            let mut addresses = main.chain(job.also.iter().map(|text| ("also", text)));
+            let conflict = job.conflict().map(|(field, cause)| (key(field), cause.to_owned()));
+            conflict.or_else(|| addresses.find_map(|(field, text)| malformed(key(field), text)))
         };
         self.jobs.iter().find_map(in_job)
     }

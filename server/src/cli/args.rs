@@ -14,7 +14,7 @@ use crate::repository::Repository;
 #[derive(Parser)]
 #[command(name = "coffer-server", version)]
 #[command(
-    after_help = "Example:\n  coffer-server user add web1\n  coffer-server serve --listen 0.0.0.0:8730"
+    after_help = "Example:\n  coffer-server serve --listen 0.0.0.0:8730\n  coffer-server user add web1"
 )]
 pub(super) struct Cli {
     #[command(flatten)]
@@ -53,7 +53,7 @@ pub(super) enum Command {
         #[arg(value_parser = quota)]
         size: Quota,
     },
-    /// Show jobs and space; exit 1 if a job has failed or is overdue
+    /// Show jobs and space; exit 1 if a job has failed or is overdue, or the storage needs attention
     #[command(after_help = "Example, for cron:\n  0 8 * * * coffer-server status -q")]
     Status {
         /// Show only failed and overdue jobs, and nothing if there are none

@@ -52,7 +52,7 @@ async fn run(Cli { places, command }: Cli) -> Result<()> {
         Command::User(User::Add { name, repository, role, quota }) => {
             users::add(&places, &name, repository, role, quota).await
         }
-        Command::User(User::List(format)) => users::list(&existing().await?, format).await,
+        Command::User(User::List(format)) => users::list(Setup::existing(&places).await?, format).await,
         Command::User(User::Remove { name }) => users::remove(&existing().await?, &name).await,
         Command::User(User::Passwd { name }) => users::passwd(&existing().await?, &name).await,
         Command::Quota { repository, size } => users::set_quota(&existing().await?, repository, size).await,

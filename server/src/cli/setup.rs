@@ -59,6 +59,11 @@ impl Setup {
                 (flags.plain_http, flags.tls_cert, flags.tls_key);
         }
         storage.initialize().await?;
+        if config.store.is_some() && storage.local().exists().await? {
+            note(format_args!(
+                "warning: the accounts and repositories in the data directory are not served, only {place}"
+            ));
+        }
         let ready = async |bound, certificate: Option<&Certificate>| {
             let served =
                 Served { endpoint: Endpoint::new(&config, bound, certificate), store: config.store.clone() };
@@ -78,6 +83,9 @@ impl Setup {
         if let Some(served) = self.served {
             return Ok(served.endpoint);
         }
+        note(
+            "The server has not run yet. If `serve` gets flags, `user list` shows the right address afterwards.",
+        );
         let certificate = Certificate::load(&self.config, &self.storage).await?;
         Ok(Endpoint::new(&self.config, self.config.listen, certificate.as_ref()))
     }
@@ -87,12 +95,17 @@ impl Setup {
         let mut config = file.as_deref().map(ServerConfig::load).transpose()?.unwrap_or_default();
         let data = places.data.clone().or(config.data.clone()).or_else(default_data);
         let data = data.ok_or_else(|| Usage("there is no HOME to keep data in; give --data".to_owned()))?;
-        if !serving {
-            become_owner_of(&data)
-                .with_context(|| format!("cannot act as the owner of {}", data.display()))?;
+        let user = geteuid();
+        become_owner_of(&data).with_context(|| format!("cannot act as the owner of {}", data.display()))?;
+        if serving && geteuid() != user {
+            note(format_args!("running as user {}, who owns {}", geteuid(), data.display()));
         }
         let local = Storage::new(Disk::new(&data), None);
-        let served: Option<Served> = if serving { None } else { local.read_json(LAST_SERVED).await? };
+        let served: Option<Served> = match local.read_json(LAST_SERVED).await {
+            // It is about to be written again.
+            Err(_) if serving => None,
+            served => served?,
+        };
         config.store = places.store.clone().or(config.store).or_else(|| served.as_ref()?.store.clone());
         let Some(store) = &config.store else {
             return Ok(Self { storage: local, config, served, place: data.display().to_string() });

@@ -17,7 +17,7 @@ use crate::storage::Storage;
 use crate::words::{ago, bytes, count, local_time, span};
 
 pub(super) async fn status(storage: &Storage, quiet: bool, format: Format) -> Result<()> {
-    let overview = Overview::gather(storage, &Meters::default(), Repository::all(storage).await?).await?;
+    let overview = Overview::of_server(storage, &Meters::default()).await?;
     if format.json {
         status_json(&overview)?;
     } else if quiet {
@@ -33,6 +33,7 @@ pub(super) async fn status(storage: &Storage, quiet: bool, format: Format) -> Re
         };
         table(["REPOSITORY", "STORED", "TRASH", "QUOTA"], overview.spaces.iter().map(row))?;
     }
+    ensure!(overview.faults.is_empty(), overview.faults.join("\n  and "));
     ensure!(overview.alarms() == 0, "{} failed or overdue", count(overview.alarms(), "job"));
     Ok(())
 }
@@ -66,7 +67,8 @@ fn status_json(overview: &Overview) -> Result<()> {
     let spaces = overview.spaces.iter().map(|space| {
         json!({ "name": space.repository, "bytes": space.used, "trash_bytes": space.trash, "quota_bytes": space.quota })
     });
-    json(&json!({ "jobs": jobs.collect::<Vec<_>>(), "repositories": spaces.collect::<Vec<_>>() }))
+    let (jobs, spaces): (Vec<_>, Vec<_>) = (jobs.collect(), spaces.collect());
+    json(&json!({ "jobs": jobs, "repositories": spaces, "faults": overview.faults }))
 }
 
 pub(super) async fn reports(storage: Storage, csv: bool, format: Format) -> Result<()> {

@@ -80,7 +80,7 @@ pub(super) async fn purge(storage: &Storage, only: Option<Repository>, older_tha
     let until = Timestamp::now().checked_sub(older_than).unwrap_or(Timestamp::MIN);
     let (mut objects, mut size) = (0, 0);
     for repository in chosen(storage, only).await? {
-        let freed = trash::purge(storage, &repository, until).await?;
+        let freed = trash::purge(storage, &repository, until, |_| true).await?;
         (objects, size) = (objects + freed.0, size + freed.1);
     }
     print(format!("Purged {}, {}.\n", count(objects, "object"), bytes(size)))

@@ -1,6 +1,7 @@
 //! The commands on accounts and quotas.
 
 use anyhow::{Context, Result, bail, ensure};
+use coffer_common::store::Kind;
 use serde_json::json;
 
 use super::Usage;
@@ -43,6 +44,15 @@ pub(super) async fn add(
     note(format_args!("Added {name} as {}. The login password is shown only this once.", role.as_str()));
     match &account.repository {
         Some(repository) => {
+            let is_its_admin =
+                |other: &Account| other.role == Role::Admin && other.repository == account.repository;
+            let accounts = Account::all(&storage).await?.0;
+            if !accounts.iter().any(is_its_admin) && repository.list(&storage, Kind::Config).await?.is_empty()
+            {
+                note(format_args!(
+                    "{repository} does not exist yet, and `coffer init` takes an admin account."
+                ));
+            }
             note(format_args!("Repository address: {}", endpoint.address(name, &repository.to_string())))
         }
         None => note(format_args!("Status page: {}", endpoint.page())),
@@ -50,24 +60,29 @@ pub(super) async fn add(
     Ok(())
 }
 
-pub(super) async fn list(storage: &Storage, format: Format) -> Result<()> {
-    let mut accounts = Vec::new();
-    for account in Account::all(storage).await? {
-        let quota = match &account.repository {
-            Some(repository) => quota::get(storage, repository).await?,
-            None => None,
+pub(super) async fn list(setup: Setup, format: Format) -> Result<()> {
+    let storage = &setup.storage.clone();
+    let ((accounts, faults), endpoint) = (Account::all(storage).await?, setup.endpoint().await?);
+    let (mut items, mut rows) = (Vec::new(), Vec::new());
+    for Account { name, role, repository, .. } in accounts {
+        let (quota, address) = match &repository {
+            Some(repository) => {
+                (quota::get(storage, repository).await?, endpoint.address(&name, &repository.to_string()))
+            }
+            None => (None, endpoint.page()),
         };
-        accounts.push((account, quota));
-    }
-    if format.json {
-        let item = |(account, quota): &(Account, _)| json!({ "name": account.name, "role": account.role, "repository": account.repository, "quota_bytes": quota });
-        return json(&accounts.iter().map(item).collect::<Vec<_>>());
-    }
-    let row = |(Account { name, role, repository, .. }, quota): (_, Option<u64>)| {
+        items.push(json!({
+            "name": name, "role": role, "repository": repository, "quota_bytes": quota, "address": address,
+        }));
         let repository = repository.map_or("-".to_owned(), |repository| repository.to_string());
-        [name, role.as_str().to_owned(), repository, quota.map_or("-".to_owned(), bytes)]
-    };
-    table(["NAME", "ROLE", "REPOSITORY", "QUOTA"], accounts.into_iter().map(row))
+        rows.push([name, role.as_str().to_owned(), repository, quota.map_or("-".to_owned(), bytes), address]);
+    }
+    match format.json {
+        true => json(&items)?,
+        false => table(["NAME", "ROLE", "REPOSITORY", "QUOTA", "ADDRESS"], rows)?,
+    }
+    ensure!(faults.is_empty(), faults.join("\n  and "));
+    Ok(())
 }
 
 pub(super) async fn remove(storage: &Storage, name: &str) -> Result<()> {

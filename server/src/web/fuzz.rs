@@ -54,7 +54,7 @@ impl Server {
         let (method, path, range, body) = (lines.next()?, lines.next()?, lines.next()?, lines.next()?);
         let request = Request::builder().method(method).uri(path).header("authorization", &self.login);
         let request = request.header("range", range).header("content-length", body.len());
-        request.body(Body::from(body.to_vec())).ok()
+        request.header("content-type", "application/json").body(Body::from(body.to_vec())).ok()
     }
 
     async fn answer(&self, request: Request) -> StatusCode {

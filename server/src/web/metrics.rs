@@ -38,6 +38,8 @@ pub(super) fn render(overview: &Overview, replies: Option<BTreeMap<u16, u64>>) -
     family("job_last_run_timestamp_seconds", "When the job last reported.", last_run);
     let last_success = jobs(|job| job.last_success?.as_second().try_into().ok());
     family("job_last_success_timestamp_seconds", "When it last made a snapshot.", last_success);
+    let faults = vec![(String::new(), overview.faults.len() as u64)];
+    family("storage_faults", "Wiped repositories, damaged accounts and full disks.", faults);
     if let Some(replies) = replies {
         let samples = replies.iter().map(|(status, count)| (format!("code=\"{status}\""), *count));
         family("http_requests_total", "Requests to this process, by status.", samples.collect());

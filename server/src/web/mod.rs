@@ -2,6 +2,7 @@
 //! holds one.
 
 mod access;
+mod bad_reads;
 mod chart;
 mod connection;
 #[cfg(any(test, fuzzing))]
@@ -44,6 +45,7 @@ struct App {
     meters: Meters,
     log: Log,
     relay: relay::Relay,
+    bad_reads: bad_reads::BadReads,
     idle_timeout: Duration,
     /// Changes to names that hash to the same place take turns.
     turns: [tokio::sync::Mutex<()>; 256],
@@ -56,6 +58,7 @@ impl App {
             meters: Meters::default(),
             log: Log::start(config.access_log),
             relay: relay::Relay::new(config),
+            bad_reads: Default::default(),
             idle_timeout: config.idle_timeout.0,
             turns: std::array::from_fn(|_| Default::default()),
         }

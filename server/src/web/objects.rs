@@ -8,7 +8,7 @@ use axum::http::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_T
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use coffer_common::protocol::{Listed, Refusal};
-use coffer_common::store::{Download, Kind};
+use coffer_common::store::{Kind, StoreError};
 use futures_util::TryStreamExt;
 
 use super::access::{Member, Object};
@@ -23,16 +23,11 @@ pub(super) async fn read(
     method: Method,
     headers: HeaderMap,
 ) -> Result<Response, Refused> {
-    let missing = || Refused::new(Refusal::Missing, format!("{} is missing", object.key));
     let path = object.path();
-    let stream = |pieces: Download| {
-        let app = app.clone();
-        Body::from_stream(pieces.inspect_err(move |error| app.log.error(error)))
-    };
     let kind = [(CONTENT_TYPE, "application/octet-stream"), (ACCEPT_RANGES, "bytes")];
     // Only these need the size beforehand, which costs a request to a bucket.
     if method == Method::HEAD || headers.contains_key(RANGE) {
-        let size = app.storage.stat(&path).await?.ok_or_else(missing)?.size;
+        let size = present(&object, app.storage.stat(&path).await)?.size;
         if method == Method::HEAD {
             return Ok((kind, [(CONTENT_LENGTH, size.to_string())]).into_response());
         }
@@ -41,17 +36,44 @@ pub(super) async fn read(
                 let refused = Refused::new(Refusal::Range, format!("{} has only {size} bytes", object.key));
                 return Ok(([(CONTENT_RANGE, format!("bytes */{size}"))], refused).into_response());
             }
-            let (opened, pieces) = app.storage.open(&path, Some(range.clone())).await?.ok_or_else(missing)?;
+            let (opened, body) = open(&app, &object, Some(range.clone())).await?;
             if opened != size {
                 return Err(Refused::new(Refusal::Busy, format!("{} was replaced just now", object.key)));
             }
             let place = (CONTENT_RANGE, format!("bytes {}-{}/{size}", range.start, range.end - 1));
             let length = (CONTENT_LENGTH, (range.end - range.start).to_string());
-            return Ok((StatusCode::PARTIAL_CONTENT, kind, [place, length], stream(pieces)).into_response());
+            return Ok((StatusCode::PARTIAL_CONTENT, kind, [place, length], body).into_response());
         }
     }
-    let (size, pieces) = app.storage.open(&path, None).await?.ok_or_else(missing)?;
-    Ok((kind, [(CONTENT_LENGTH, size.to_string())], stream(pieces)).into_response())
+    let (size, body) = open(&app, &object, None).await?;
+    Ok((kind, [(CONTENT_LENGTH, size.to_string())], body).into_response())
+}
+
+/// The object's whole size, and the bytes of `range`.
+async fn open(app: &Shared, object: &Object, range: Option<Range<u64>>) -> Result<(u64, Body), Refused> {
+    let (app, read) = (app.clone(), (object.path(), range));
+    if app.bad_reads.take(&read) {
+        return Err(unreadable(object));
+    }
+    let (size, pieces) = present(object, app.storage.open(&read.0, read.1.clone()).await)?;
+    let pieces = pieces.inspect_err(move |error| {
+        app.log.error(error);
+        if matches!(error, StoreError::Unreadable(_)) {
+            app.bad_reads.note(read.clone());
+        }
+    });
+    Ok((size, Body::from_stream(pieces)))
+}
+
+fn present<T>(object: &Object, found: Result<Option<T>, StoreError>) -> Result<T, Refused> {
+    match found {
+        Err(StoreError::Unreadable(cause)) => Err(unreadable(object).because(cause)),
+        found => found?.ok_or_else(|| Refused::new(Refusal::Missing, format!("{} is missing", object.key))),
+    }
+}
+
+fn unreadable(object: &Object) -> Refused {
+    Refused::new(Refusal::Unreadable, format!("its disk cannot read {}", object.key))
 }
 
 /// The part of an object that a single range asks for, which is empty if it lies past the end. Anything else

@@ -38,6 +38,7 @@ pub(super) fn render(overview: &Overview, user: &str) -> Markup {
                 header {
                     p.dim { b { "coffer" } " · " (user) " · " (utc(overview.now)) }
                     h1 { (headline) }
+                    @for fault in &overview.faults { p { span.badge.failed { "✕ storage" } " " (fault) } }
                     ul.totals {
                         @for state in [State::Failed, State::Overdue, State::Partial, State::Ok] {
                             @let count = overview.count(state);

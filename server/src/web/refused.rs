@@ -18,6 +18,10 @@ impl Refused {
     pub(super) fn new(refusal: Refusal, message: impl Into<String>) -> Self {
         Self { refusal, message: message.into(), detail: None }
     }
+
+    pub(super) fn because(self, detail: String) -> Self {
+        Self { detail: Some(detail), ..self }
+    }
 }
 
 impl From<StoreError> for Refused {
@@ -30,7 +34,7 @@ impl From<StoreError> for Refused {
             StoreError::Transient(_) => (Refusal::Busy, "the server cannot reach its storage just now"),
             _ => (Refusal::Storage, "the server's storage failed; its log has the cause"),
         };
-        Self { detail: Some(error.to_string()), ..Self::new(refusal, message) }
+        Self::new(refusal, message).because(error.to_string())
     }
 }
 

@@ -53,7 +53,8 @@ pub(crate) async fn serve(
             biased;
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => match Certificate::load(config, &app.storage).await {
+            // Agents have pinned a certificate that the server made, so that one never changes under them.
+            _ = hang_up.recv(), if config.tls_cert.is_some() => match Certificate::load(config, &app.storage).await {
                 Ok(None) => {}
                 Ok(Some(certificate)) => {
                     connections.tls = Some(certificate.acceptor);
@@ -143,7 +144,7 @@ async fn tidy_up(app: Shared, keep_trash: Duration) {
         let repositories = Repository::all(storage).await.inspect_err(|error| app.log.error(error));
         for repository in repositories.unwrap_or_default() {
             let tidy = async {
-                trash::purge(storage, &repository, expired).await?;
+                trash::purge(storage, &repository, expired, trash::expires).await?;
                 let usage = crate::quota::Usage::count(storage, &repository).await?;
                 growth::record(storage, &repository, usage.live.total()).await
             };

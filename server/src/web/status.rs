@@ -49,7 +49,10 @@ pub(super) async fn report(
 }
 
 async fn overview(app: &App, account: &Account) -> Result<Overview, Refused> {
-    Ok(Overview::gather(&app.storage, &app.meters, account.visible(&app.storage).await?).await?)
+    Ok(match account.role {
+        Role::Operator => Overview::of_server(&app.storage, &app.meters).await?,
+        _ => Overview::gather(&app.storage, &app.meters, account.visible(&app.storage).await?).await?,
+    })
 }
 
 pub(super) async fn page(State(app): State<Shared>, account: Account) -> Result<impl IntoResponse, Refused> {

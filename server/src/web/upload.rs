@@ -1,7 +1,7 @@
 //! Uploads. A body streams into a file without a name, and gets one only when it is whole and its hash is right.
 
 use std::io::Write;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::body::{Body, BodyDataStream};
 use axum::extract::State;
@@ -15,11 +15,13 @@ use futures_util::TryStreamExt;
 
 use super::access::Object;
 use super::{App, Refused, Shared, detached};
-use crate::accounts::Role;
+use crate::accounts::{Account, Role};
 use crate::words::bytes;
 
 /// A snapshot of at most this size may be a tombstone.
 const TOMBSTONE: u64 = 4096;
+/// How often a slow upload's login is looked at again.
+const LOGIN_TRUSTED_FOR: Duration = Duration::from_secs(10);
 
 /// A request body whose length is known and within its limit.
 pub(super) struct Incoming {
@@ -104,7 +106,7 @@ async fn store(app: &App, object: &Object, mut body: Incoming, upkeep: bool) -> 
                 return Err(Refused::new(Refusal::Quota, format!("in {repository}, {objection}")));
             }
         };
-    let (staged, hash) = receive(app, body, upkeep).await?;
+    let (staged, hash) = receive(app, account, body, upkeep).await?;
     if key.kind().is_named_by_hash() && hash.to_hex().as_str() != key.name() {
         return Err(Refused::new(
             Refusal::WrongHash,
@@ -112,6 +114,7 @@ async fn store(app: &App, object: &Object, mut body: Incoming, upkeep: bool) -> 
         ));
     }
     let _turn = object.turn(app).await;
+    require_login(app, account).await?;
     if let Some(lease) = object.own_lease(app).await?
         && key.kind() == Kind::Leases
         && !lease.claim(account).await?
@@ -125,7 +128,20 @@ async fn store(app: &App, object: &Object, mut body: Incoming, upkeep: bool) -> 
     Ok(StatusCode::CREATED)
 }
 
-async fn receive(app: &App, mut body: Incoming, upkeep: bool) -> Result<(Staged, blake3::Hash), Refused> {
+/// Removing an account also ends the uploads that it has open.
+async fn require_login(app: &App, account: &Account) -> Result<(), Refused> {
+    match account.is_current(&app.storage).await? {
+        true => Ok(()),
+        false => Err(Refused::new(Refusal::Login, "the login was withdrawn during the upload")),
+    }
+}
+
+async fn receive(
+    app: &App,
+    account: &Account,
+    mut body: Incoming,
+    upkeep: bool,
+) -> Result<(Staged, blake3::Hash), Refused> {
     let stage = move |disk: &Disk, _: &str| {
         if !upkeep {
             disk.keep_reserve()?;
@@ -133,7 +149,12 @@ async fn receive(app: &App, mut body: Incoming, upkeep: bool) -> Result<(Staged,
         Ok(Box::new((disk.stage()?, blake3::Hasher::new())))
     };
     let mut sink = app.storage.on_disk("write", "tmp", stage).await?;
+    let mut logged_in = Instant::now();
     while let Some(piece) = body.next().await? {
+        if logged_in.elapsed() > LOGIN_TRUSTED_FOR {
+            require_login(app, account).await?;
+            logged_in = Instant::now();
+        }
         let write = move |_: &Disk, _: &str| {
             sink.1.update(&piece);
             sink.0.file().write_all(&piece).map(|()| sink)

@@ -61,7 +61,7 @@ fn the_agents_exit_codes_stay() {
     sandbox.coffer(["backup", "data"]).exits(0);
     sandbox.coffer(["dump", "latest", "absent"]).exits(1);
     sandbox.coffer(["backup", "--no-such-flag"]).exits(2);
-    sandbox.coffer(["backup", "data", "absent"]).exits(3);
+    sandbox.coffer(["backup", "data", "--also", "absent"]).exits(3);
     sandbox.coffer(["snapshots", "-r", "absent"]).exits(10);
     sandbox.coffer(["snapshots"]).env("COFFER_PASSWORD", "wrong").exits(12);
     sandbox.coffer(["key", "export", "--write-only", "--output", "key"]).ok();

@@ -53,7 +53,7 @@ fn json_fields_columns_and_metrics_stay() {
     sandbox.write("jobs.toml", "[jobs.www]\npaths = 'data'\ntag = 'a'\nexpect_every = '1d'");
     let agent = |command: &str| {
         let run = server.coffer(&login, command.split(' ')).args(["--json", "--config", "jobs.toml"]);
-        run.env("COFFER_NEW_PASSWORD", PASSWORD)
+        run.env("COFFER_NEW_PASSWORD", if command == "key add" { "second" } else { PASSWORD })
     };
     agent("init -r second").ok();
     for (number, command) in [
@@ -85,7 +85,8 @@ fn json_fields_columns_and_metrics_stay() {
         sandbox.write("data/changing", "x".repeat(number));
         note(&mut found, &format!("coffer {command}"), &agent(command).ok());
     }
-    note(&mut found, "coffer backup data absent", &agent("backup data absent").exits(3));
+    sandbox.write("data/.ignore", b"\xff");
+    note(&mut found, "coffer backup, in part", &agent("backup data --ignore-file .ignore").exits(3));
 
     let mut sender = agent("send data").spawn();
     wait_until("there is a code", || sender.has_ended() || sender.so_far().stdout.contains('\n'));

@@ -83,8 +83,8 @@ pub fn complain(report: &Report, console: &Console, say: impl Fn(String), cure: 
     }
     if !report.hurt.is_empty() {
         say(format!(
-            "{cure}: what is unchanged at its source heals the old snapshots too. Restore what you can from \
-             those that stay hurt, and forget them"
+            "{cure}: what is unchanged at its source heals the old snapshots too, as does `coffer copy --heal` from a \
+             second repository. Restore what you can from those that stay hurt, and forget them"
         ));
     }
 }

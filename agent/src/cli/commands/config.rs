@@ -36,6 +36,7 @@ impl Args {
         for (name, job) in &config.jobs {
             let checked = Task::new(context, Some(name), job.clone()).and_then(|task| {
                 targets.extend(task.targets.clone());
+                warn_of_idle_settings(context, name, &task);
                 check_sources(context, &task)
             });
             exit = exit.and(verdict(context, format!("job {name}"), checked)?);
@@ -48,7 +49,15 @@ impl Args {
         let mut seen: Vec<Target> = Vec::new();
         for target in targets {
             if !seen.iter().any(|other| other.address == target.address && other.secrets == target.secrets) {
-                let opened = target.clone().without_retries().open(context).map(drop);
+                let opened = target.clone().without_retries().open(context).map(|repository| {
+                    if repository.read_key().is_err() && config.jobs.iter().any(|(_, job)| job.keep.is_some())
+                    {
+                        let address = &target.address;
+                        context.console.note(format_args!(
+                            "the key of {address} is write-only, so no `keep` is applied there"
+                        ));
+                    }
+                });
                 exit = exit.and(verdict(context, format!("repository {}", target.address), opened)?);
                 seen.push(target);
             }
@@ -64,13 +73,26 @@ fn verdict(context: &Context, subject: String, checked: Result<()>) -> Outcome {
     Ok(checked.map_or_else(|error| context.fail(&error), |()| Exit::Done))
 }
 
+/// Settings under which a run succeeds, and does less than it seems to.
+fn warn_of_idle_settings(context: &Context, name: &str, task: &Task) {
+    let (job, console) = (&task.job, &context.console);
+    if job.dry_run {
+        console.warn(format_args!("job {name} has dry_run, and so stores nothing"));
+    }
+    if job.stdin {
+        console.warn(format_args!(
+            "job {name} saves standard input, which is empty under cron; see stdin_from_command"
+        ));
+    }
+}
+
 fn check_sources(context: &Context, task: &Task) -> Result<()> {
     let readable = |path: &Path| {
         rustix::fs::access(path, rustix::fs::Access::READ_OK)
             .map_err(|errno| Error::io("read", path, errno).to_string())
     };
     let check = || {
-        task.options(context)?;
+        task.options()?;
         let mut faults: Vec<_> =
             plan::paths(&task.job)?.iter().flatten().filter_map(|path| readable(path).err()).collect();
         if let Some(program) = task.job.command.first().filter(|program| !is_installed(program)) {
@@ -79,7 +101,7 @@ fn check_sources(context: &Context, task: &Task) -> Result<()> {
         if faults.is_empty() { Ok(()) } else { Err(Exit::Usage.because(faults.join("; "))) }
     };
     match check() {
-        Err(error) if task.job.before.is_some() && task.options(context).is_ok() => {
+        Err(error) if task.job.before.is_some() && task.options().is_ok() => {
             context.console.warn(format_args!("{error:#}, unless the job's before hook sees to that"));
             Ok(())
         }

@@ -44,6 +44,9 @@ pub struct Args {
     /// Read its server's login password from this file
     #[arg(long, value_name = "FILE", help_heading = HEADING)]
     to_login_file: Option<PathBuf>,
+    /// Also go through the snapshots that are there, and store what a repair found them to have lost
+    #[arg(long)]
+    heal: bool,
     #[command(flatten)]
     selection: Selection,
 }
@@ -58,19 +61,28 @@ struct Tally {
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
-        let from = context.target()?;
+        let from = self.selection.target(context)?;
         let source = from.open(context)?;
         let (snapshots, damaged) = self.selection.several(context, &source, &self.snapshots)?;
         let destination = self.destination(context, &from)?;
+        if snapshots.is_empty() && damaged == 0 {
+            context.console.warn("there is no snapshot to copy");
+        }
         let progress = context.progress("copy");
         let mut copier = Copier::new(&source, &destination, &progress)?;
+        copier.expect(&snapshots, self.heal);
         let mut tally = Tally { problems: damaged, ..Tally::default() };
         for (id, snapshot) in &snapshots {
             context.proceed()?;
-            tally.copy(context, &mut copier, *id, snapshot)?;
+            tally.copy(context, &mut copier, *id, snapshot, self.heal)?;
         }
         drop(copier);
         let (Tally { copied, present, stored, problems }, elapsed) = (tally, progress.finish());
+        if self.heal && stored == 0 {
+            context
+                .console
+                .note("nothing is known to be lost there; to find damage, run `coffer repair` on it first");
+        }
         let text = format!(
             "{} copied, {present} already there; {} stored",
             show::count(copied, "snapshot"),
@@ -90,7 +102,7 @@ impl Args {
 
     fn destination(&self, context: &Context, from: &Target) -> Result<Repository> {
         let mut to = from.beside(context, &self.to)?;
-        if to.address == from.address {
+        if to.address.is_same(&from.address) {
             return Err(Exit::Usage.because("--to names the repository that is being copied; name another"));
         }
         let key = self.to_key_file.clone().map(Source::KeyFile);
@@ -119,9 +131,16 @@ impl Tally {
         copier: &mut Copier,
         id: SnapshotId,
         snapshot: &Snapshot,
+        heal: bool,
     ) -> Result<()> {
         let name = format!("snapshot {} of {}", show::id(id), show::time(snapshot.time));
-        let Copied { id: copy, stored } = match copier.copy(id, snapshot) {
+        let copied = copier.copy(id, snapshot).and_then(|copied| {
+            if heal && copied.stored.is_none() {
+                self.stored += copier.heal(snapshot)?;
+            }
+            Ok(copied)
+        });
+        let Copied { id: copy, stored } = match copied {
             Ok(copied) => copied,
             Err(error) if error.is_damage() => {
                 self.problems += 1;

@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::browse::{Change, Differ, Difference, LiveOptions};
 use crate::cli::job::plan::patterns;
 use crate::cli::output::{json, show};
+use crate::cli::own::own_directories;
 use crate::cli::select::{Selection, SnapshotPath};
 use crate::cli::{Context, Exit, Outcome};
 use crate::error::Error;
@@ -58,12 +59,14 @@ const CHANGES: [(Change, char, &str); 5] = [
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         let exclude = patterns(&self.exclude, "--exclude", &self.exclude_file, false)?;
-        let target = context.target()?;
+        let target = self.selection.target(context)?;
         let repository = target.open(context)?;
         let old = self.snapshot(context, &repository, &self.old)?;
         let new = self.new.as_ref().map(|new| self.snapshot(context, &repository, new)).transpose()?;
-        let own = target.address.local_path().map(PathBuf::from).into_iter().chain(context.cache_dir()?);
-        let live = LiveOptions { quick: self.quick, own_directories: own.collect() };
+        let live = LiveOptions {
+            quick: self.quick,
+            own_directories: own_directories(context, &target, &repository)?,
+        };
         let progress = context.progress_bar("diff");
         let reader = Reader::new(&repository, &progress)?;
 

@@ -51,7 +51,7 @@ enum Archive {
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let (id, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
         let progress = context.progress_bar("dump");
         let reader = Reader::new(&repository, &progress)?.into_shared();

@@ -44,7 +44,7 @@ impl Args {
         if patterns.is_empty() {
             return Err(Exit::Usage.because("the pattern is empty; give a name, or '*' for all files"));
         }
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let (snapshots, damaged) = self.selection.several(context, &repository, &self.snapshot)?;
         let progress = context.progress_bar("find");
         let reader = Reader::new(&repository, &progress)?;
@@ -76,7 +76,7 @@ impl Args {
             let mut object = json::entry(path, entry);
             object["snapshot_id"] = json!(id);
             object["snapshot_time"] = json!(newest.time);
-            object["snapshots"] = json!(ids);
+            object["snapshot_ids"] = json!(ids);
             return context.console.json_row(&object);
         }
         let described = match self.long {

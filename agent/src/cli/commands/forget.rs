@@ -50,7 +50,7 @@ impl Args {
                 false => "give snapshots or --keep-* rules, not both",
             }));
         }
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let (rows, exit) = match self.snapshots.is_empty() {
             true => (self.by_policy(context, &repository)?, Exit::Done),
             false => self.by_name(context, &repository)?,

@@ -23,7 +23,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let id = match self.selection.find(&repository, &self.snapshot) {
             Ok((id, _)) => id,
             // A hold can outlast a snapshot that was damaged or lost.

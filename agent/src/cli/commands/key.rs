@@ -91,10 +91,24 @@ impl Args {
         };
         match self.action {
             Action::List => list(context, &keys),
-            Action::Add(new) => done("added key", repository.add_key(&new.get(context)?)?),
+            Action::Add(new) => {
+                let new = new.get(context)?;
+                match repository.key_of(&new)? {
+                    Some(key) => done("that password is there already, as key", key),
+                    None => done("added key", repository.add_key(&new)?),
+                }
+            }
             Action::Remove { id } => done("removed key", repository.remove_key(&id)?),
             Action::Passwd(new) => {
-                done("changed the password; its key is now", repository.change_password(&new.get(context)?)?)
+                let new = new.get(context)?;
+                let is_current = |key: &Key| keys.iter().any(|info| info.current && info.key == *key);
+                if let Some(key) = repository.key_of(&new)?.filter(|key| !is_current(key)) {
+                    anyhow::bail!(
+                        "that is the password of key {:.8}; use it to `key remove` this one",
+                        key.name()
+                    );
+                }
+                done("changed the password; its key is now", repository.change_password(&new)?)
             }
             Action::Export { write_only, output } => export(context, &repository, write_only, &output),
         }?;

@@ -31,7 +31,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let (_, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
         let reader = Reader::new(&repository, &context.progress_bar("ls"))?;
         let path = self.place.path_or_root();

@@ -29,7 +29,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         mount::check(&self.directory)?;
-        let (repository, progress) = (context.open()?, context.progress_bar("mount"));
+        let (repository, progress) = (self.selection.open(context)?, context.progress_bar("mount"));
         let (reader, monitor) = (Reader::new(&repository, &progress)?.into_shared(), progress.monitor());
         progress.finish();
         let options = Options { filter: self.selection.filter(), allow_other: self.allow_other };

@@ -58,6 +58,7 @@ impl Args {
             lines.push(format!("{verb} {} {place}", show::count(count, noun)));
         }
         lines.extend(lines.is_empty().then(|| "found nothing to repair".to_owned()));
+        lines.extend(self.quick.then(|| "file data was not read".to_owned()));
         let value = json!({
             "message_type": "summary",
             "config_rebuilt": rebuilt,

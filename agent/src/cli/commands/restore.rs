@@ -7,6 +7,7 @@ use serde_json::json;
 
 use crate::cli::job::plan::patterns;
 use crate::cli::output::show;
+use crate::cli::own::own_directories;
 use crate::cli::select::{Selection, SnapshotPath};
 use crate::cli::{Context, Exit, Outcome};
 use crate::read::Reader;
@@ -69,8 +70,8 @@ enum Overwrite {
 
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
-        let target = context.target()?;
-        let options = Options {
+        let target = self.selection.target(context)?;
+        let mut options = Options {
             target: self.target.clone(),
             include: patterns(&self.include, "--include", &self.include_file, false)?,
             exclude: patterns(&self.exclude, "--exclude", &self.exclude_file, false)?,
@@ -83,13 +84,7 @@ impl Args {
             delete: self.delete,
             dry_run: self.dry_run,
             numeric_ids: self.numeric_ids,
-            own_directories: target
-                .address
-                .local_path()
-                .map(PathBuf::from)
-                .into_iter()
-                .chain(context.cache_dir()?)
-                .collect(),
+            ..Options::default()
         };
         // An empty list would select everything, which is far from what was asked.
         if options.include.is_empty() && !(self.include.is_empty() && self.include_file.is_empty()) {
@@ -100,6 +95,8 @@ impl Args {
         let repository = target.open(context)?;
         let (id, snapshot) = self.selection.find(&repository, &self.place.snapshot)?;
         show::warn_if_partial(&context.console, id, &snapshot);
+        options.own_directories = own_directories(context, &target, &repository)?;
+        options.sources = snapshot.paths;
         let progress = context.progress("restore");
         let reader = Reader::new(&repository, &progress)?;
         let done = restore::run(&reader, &snapshot.root, &self.place.path_or_root(), &options, &progress)?;
@@ -133,9 +130,9 @@ impl Args {
         });
         context.console.result(text, summary)?;
         if done.problems > 0 {
-            context
-                .console
-                .error(format_args!("{} could not be restored", show::count(done.problems, "path")));
+            let paths = show::count(done.problems, "path");
+            let next = "if the repository is at fault, run `coffer check --read-data`";
+            context.console.error(format_args!("{paths} could not be restored; {next}"));
         }
         Ok(Exit::unless(done.problems))
     }

@@ -41,7 +41,10 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         let input = self.ends.input()?;
-        if !self.armor && self.ends.output.is_none() && io::stdout().is_terminal() {
+        if !self.armor
+            && self.ends.output.as_ref().is_none_or(|path| path == "-")
+            && io::stdout().is_terminal()
+        {
             return Err(
                 Exit::Usage.because("sealed data is binary; give --armor or --output, or redirect it")
             );
@@ -87,6 +90,9 @@ impl Ends {
 
     pub fn input(&self) -> Result<File> {
         Ok(match self.named_input() {
+            Some(path) if path.is_dir() => {
+                anyhow::bail!("{} is a directory; pipe it through tar", escape::path(path))
+            }
             Some(path) => File::open(path).map_err(|error| Error::io("read", path, error))?,
             None => io::stdin().as_fd().try_clone_to_owned()?.into(),
         })

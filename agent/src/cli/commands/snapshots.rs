@@ -24,7 +24,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Outcome {
         let (console, filter) = (&context.console, self.selection.filter());
-        let repository = context.open()?;
+        let repository = self.selection.open(context)?;
         let (mut all, held) = (repository.snapshots()?, repository.holds()?);
         all.readable.retain(|(_, snapshot)| filter.matches(snapshot));
         if console.is_json() {

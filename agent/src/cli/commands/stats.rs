@@ -31,7 +31,7 @@ impl Args {
                 "bytes_used": stats.used_bytes,
                 "bytes_unused": stats.unused_bytes,
                 "bytes_index": stats.index_bytes,
-                "bytes_stored": stored,
+                "bytes_in_repository": stored,
                 "deduplication_ratio": deduplication,
                 "compression_ratio": compression,
             }))?;

@@ -8,7 +8,7 @@ use std::process::{Child, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
 
 use super::Task;
 use super::child::{self, TO_DIE, wait_for};
@@ -57,7 +57,9 @@ impl<'a> Hooks<'a> {
         };
         let mut shell = child::command("/bin/sh");
         let job = self.task.name.as_deref().unwrap_or_default();
-        shell.args(["-c", script]).envs([("COFFER_JOB", job), ("COFFER_HOOK", hook)]).envs(outcome.to_vec());
+        // What a failed line of `before` should have prepared must not be backed up as it stands.
+        let flags = if hook == "before" { "-ec" } else { "-c" };
+        shell.args([flags, script]).envs([("COFFER_JOB", job), ("COFFER_HOOK", hook)]).envs(outcome.to_vec());
         // In a group of its own, all of it can be ended, and Ctrl-C does not reach it.
         shell.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0);
         let result =
@@ -70,16 +72,21 @@ impl<'a> Hooks<'a> {
 
     fn wait(&self, child: &mut Child, interruptible: bool) -> Result<()> {
         let interrupted = || interruptible && self.context.cancel.is_cancelled();
-        if let Some(status) = wait_for(child, self.timeout, interrupted)? {
+        let group = Pid::from_child(child);
+        // The kernel stops a background group that asks at the terminal.
+        let look = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        let is_stopped = || matches!(waitid(WaitId::Pid(group), look), Ok(Some(_)));
+        if let Some(status) = wait_for(child, self.timeout, || interrupted() || is_stopped())? {
             anyhow::ensure!(status.success(), "failed ({status})");
             return Ok(());
         }
-        let group = Pid::from_child(child);
+        let was_stopped = is_stopped();
         let _ = kill_process_group(group, Signal::TERM);
         wait_for(child, TO_DIE, || false)?;
         let _ = kill_process_group(group, Signal::KILL);
         wait_for(child, TO_DIE, || false)?;
         anyhow::ensure!(!interrupted(), Error::Interrupted);
+        anyhow::ensure!(!was_stopped, "was stopped, most likely for using the terminal, which a hook cannot");
         anyhow::bail!(
             "was ended at its time limit of {}; hook_timeout sets that",
             show::duration(self.timeout)

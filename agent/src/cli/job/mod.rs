@@ -3,6 +3,7 @@
 
 mod child;
 mod hooks;
+mod input;
 mod lock;
 pub mod plan;
 mod report;
@@ -23,6 +24,7 @@ use super::output::show;
 use super::signals::{self, Shield};
 use super::target::Target;
 use super::{Context, Exit};
+use crate::repository::Repository;
 
 /// Leaves room in a hook's environment, however long an error is.
 const MAX_ERROR_CHARS: usize = 2000;
@@ -51,9 +53,18 @@ struct Record<'a> {
 impl Task {
     pub fn new(context: &Context, name: Option<&str>, job: Job) -> Result<Self> {
         let mut targets = vec![Target::main(context, Some(&job))?];
+        let in_file = job.repository.as_ref().or(context.config()?.repository.as_ref());
+        if let (Some(name), Some(own), None) = (name, in_file, &context.global.repo) {
+            let (used, own) = (&targets[0].address, targets[0].beside(context, own.as_ref())?.address);
+            if !used.is_same(&own) {
+                context
+                    .console
+                    .warn(format_args!("COFFER_REPOSITORY sends the job {name} to {used}, and not to {own}"));
+            }
+        }
         for name in &job.also {
             let other = targets[0].beside(context, name.as_ref())?;
-            if targets.iter().all(|target| target.address != other.address) {
+            if targets.iter().all(|target| !target.address.is_same(&other.address)) {
                 targets.push(other);
             }
         }
@@ -74,13 +85,14 @@ impl Task {
 
         let saved = hooks.prepare(job.before.as_deref()).and_then(|()| task.stoppable(context, Self::save));
         record.add_backup(saved);
+        // `after` may unmount a disk, so all work there comes first. Elsewhere a prune must not delay it.
+        let reached =
+            record.saved.as_mut().map(|saved| std::mem::take(&mut saved.reached)).unwrap_or_default();
+        let (local, remote) =
+            reached.into_iter().partition(|(at, _)| task.targets[*at].address.local_path().is_some());
+        record.retain(local);
         record.add(hooks.conclude("after", job.after.as_deref(), &record.variables()));
-        for (at, repository) in record.saved.as_ref().map(Saved::reached).unwrap_or_default() {
-            if job.keep.is_some() && !context.cancel.is_cancelled() {
-                record
-                    .add(task.stoppable(context, move |task, context| task.retain(context, at, &repository)));
-            }
-        }
+        record.retain(remote);
         if record.overall() != Exit::Done {
             record.add(hooks.conclude("on_failure", job.on_failure.as_deref(), &record.variables()));
         }
@@ -107,6 +119,17 @@ impl Record<'_> {
             true if self.context.cancel.is_cancelled() => Exit::Interrupted,
             true => self.exit.and(Exit::Partial),
             false => self.exit,
+        }
+    }
+
+    /// Applies the job's `keep` in these destinations, and lets go of them.
+    fn retain(&mut self, reached: Vec<(usize, Repository)>) {
+        let (context, task) = (self.context, self.task);
+        for (at, repository) in reached {
+            if task.job.keep.is_some() && self.exit != Exit::Interrupted {
+                let retain = move |task: &Task, context: &Context| task.retain(context, at, &repository);
+                self.add(context.proceed().and_then(|()| task.stoppable(context, retain)));
+            }
         }
     }
 

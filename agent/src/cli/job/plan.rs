@@ -12,8 +12,9 @@ use coffer_config::text::Text;
 
 use super::Task;
 use super::child::CommandOutput;
+use super::input::Input;
 use crate::backup::{Options, Selection, Source};
-use crate::cli::Context;
+use crate::cli::{Context, places};
 use crate::error::{Error, describe};
 use crate::patterns::{Pattern, Patterns};
 
@@ -24,15 +25,28 @@ pub fn patterns(given: &[String], origin: &str, files: &[PathBuf], ignore_case: 
         all.extend(Pattern::from_file(path, &Text::read_list(path)?)?);
     }
     all.extend(given.iter().map(|text| Pattern::new(text, origin)));
+    all.iter_mut().for_each(expand_home);
     Ok(Patterns::anywhere(&all, ignore_case)?)
 }
 
+/// No shell has seen a pattern that is quoted or comes from a file.
+fn expand_home(pattern: &mut Pattern) {
+    let at = usize::from(pattern.text.starts_with('!'));
+    if pattern.text[at..].starts_with("~/")
+        && let Some(home) = places::home()
+    {
+        let literal = |c| "\\*?[]".contains(c).then_some('\\').into_iter().chain([c]);
+        let home: String = home.to_string_lossy().trim_end_matches('/').chars().flat_map(literal).collect();
+        pattern.text.replace_range(at..=at, &home);
+    }
+}
+
 impl Task {
-    pub fn options(&self, context: &Context) -> Result<Options> {
+    pub fn options(&self) -> Result<Options> {
         let job = &self.job;
         let origin = |key| self.name.as_ref().map_or(format!("--{key}"), |name| format!("jobs.{name}.{key}"));
-        let repositories =
-            self.targets.iter().filter_map(|target| target.address.local_path()).map(PathBuf::from);
+        // Also those that turn out not to open.
+        let repositories = self.targets.iter().filter_map(|target| target.address.local_path());
         let selection = Selection {
             exclude: patterns(&job.exclude, &origin("exclude"), &job.exclude_file, false)?,
             iexclude: patterns(&job.iexclude, &origin("iexclude"), &[], true)?,
@@ -41,7 +55,7 @@ impl Task {
             exclude_larger_than: job.exclude_larger_than.map(|size| size.0),
             ignore_files: job.ignore_file.clone(),
             one_file_system: job.one_file_system,
-            own_directories: repositories.chain(context.cache_dir()?).collect(),
+            own_directories: repositories.map(PathBuf::from).collect(),
         };
         Ok(Options {
             hostname: self.host.clone(),
@@ -100,7 +114,7 @@ pub fn stream(context: &Context, job: &Job) -> Result<Source> {
             if io::stdin().is_terminal() {
                 context.console.note("reading from the terminal; end with Ctrl-D");
             }
-            Box::new(io::stdin())
+            Box::new(Input(context.cancel.clone()))
         }
     };
     Ok(Source::Stream { name: job.stdin_filename.clone().unwrap_or("stdin".into()), reader })

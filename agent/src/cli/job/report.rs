@@ -42,7 +42,7 @@ impl Record<'_> {
     /// The run as the destination `at` saw it. Another destination's failure is not its concern.
     fn report(&self, at: usize) -> Report {
         let counts = self.saved.as_ref().map(|saved| saved.counts).unwrap_or_default();
-        let stored = self.saved.as_ref().and_then(|saved| saved.destinations[at].as_ref().ok()?.1);
+        let stored = self.saved.as_ref().and_then(|saved| *saved.destinations[at].as_ref().ok()?);
         let exit = if stored.is_some() { self.exit } else { Exit::Failed.and(self.overall()) };
         let bounded = |name: &str| name[..name.floor_char_boundary(Report::MAX_NAME)].to_owned();
         Report {

@@ -12,6 +12,7 @@ use super::{Task, plan};
 use crate::backup::{self, Counts, Source, Stored};
 use crate::cli::Context;
 use crate::cli::output::show;
+use crate::cli::own::own_directories;
 use crate::cli::target::Target;
 use crate::error::Error;
 use crate::repository::Repository;
@@ -21,13 +22,15 @@ pub struct Saved {
     pub counts: Counts,
     pub elapsed: Duration,
     /// One for each target. A dry run stores nothing.
-    pub destinations: Vec<Result<(Repository, Option<Stored>)>>,
+    pub destinations: Vec<Result<Option<Stored>>>,
+    /// The destinations that took a snapshot, each with its place among the targets.
+    pub reached: Vec<(usize, Repository)>,
 }
 
 impl Task {
     pub fn save(&self, context: &Context) -> Result<Saved> {
-        let inputs = self.options(context).and_then(|options| Ok((options, plan::paths(&self.job)?)));
-        let (options, paths) = inputs.context("nothing was backed up")?;
+        let inputs = self.options().and_then(|options| Ok((options, plan::paths(&self.job)?)));
+        let (mut options, paths) = inputs.context("nothing was backed up")?;
         // A slip in a path shows before anybody is asked for a password, or a repository is made.
         for path in paths.iter().flatten() {
             path.metadata()
@@ -38,16 +41,26 @@ impl Task {
             context,
             self.targets.iter().map(|target| self.open(context, target)).collect(),
         )?;
+        for (target, repository) in self.targets.iter().zip(&opened) {
+            if let Ok(repository) = repository {
+                options.selection.own_directories.extend(own_directories(context, target, repository)?);
+            }
+        }
         let repositories: Vec<_> = opened.iter().flatten().cloned().collect();
         let source =
             paths.map_or_else(|| plan::stream(context, &self.job), |paths| Ok(Source::Paths(paths)))?;
         let progress = context.progress("backup");
         let summary = backup::run(&repositories, source, &options, &progress)?;
-        let mut stored = summary.stored.into_iter();
-        let destinations = opened.into_iter().zip(&self.targets).map(|(repository, target)| {
-            Ok((repository?, stored.next().transpose().with_context(|| target.address.to_string())?))
-        });
-        Ok(Saved { counts: summary.counts, elapsed: progress.finish(), destinations: destinations.collect() })
+        let (mut stored, mut reached) = (summary.stored.into_iter(), Vec::new());
+        let destinations =
+            opened.into_iter().zip(&self.targets).enumerate().map(|(at, (repository, target))| {
+                let repository = repository?;
+                let stored = stored.next().transpose().with_context(|| target.address.to_string())?;
+                reached.extend(stored.map(|_| (at, repository)));
+                Ok(stored)
+            });
+        let destinations = destinations.collect();
+        Ok(Saved { counts: summary.counts, elapsed: progress.finish(), destinations, reached })
     }
 
     /// Only `coffer backup` creates a repository, and only the one that nobody named: a named one that
@@ -81,17 +94,7 @@ fn unless_all_failed<T>(context: &Context, results: Vec<Result<T>>) -> Result<Ve
 impl Saved {
     /// The snapshot in the first destination that took one.
     pub fn stored(&self) -> Option<Stored> {
-        self.destinations.iter().flatten().find_map(|(_, stored)| *stored)
-    }
-
-    /// The destinations that took a snapshot, each with its place among the targets.
-    pub fn reached(&self) -> Vec<(usize, Repository)> {
-        let opened =
-            self.destinations.iter().enumerate().filter_map(|(at, opened)| Some((at, opened.as_ref().ok()?)));
-        opened
-            .filter(|(_, (_, stored))| stored.is_some())
-            .map(|(at, (repository, _))| (at, repository.clone()))
-            .collect()
+        self.destinations.iter().flatten().find_map(|stored| *stored)
     }
 
     pub fn print(&self, context: &Context, task: &Task) -> Result<()> {
@@ -115,7 +118,7 @@ impl Saved {
         });
         let mut destinations = Vec::new();
         for (target, destination) in task.targets.iter().zip(&self.destinations) {
-            let stored = destination.as_ref().ok().and_then(|(_, stored)| *stored);
+            let stored = destination.as_ref().ok().and_then(|stored| *stored);
             let place = coffer_common::escape::message(&target.address.to_string());
             let place = if task.targets.len() > 1 { format!(" in {place}") } else { String::new() };
             let partial = if counts.problems > 0 { ", partial" } else { "" };

@@ -1,8 +1,9 @@
 //! Where a command puts data: standard output, or a file that appears only when it is whole.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -19,7 +20,8 @@ pub struct OutputFile {
 }
 
 impl OutputFile {
-    /// No path, or `-`, is standard output. A new file can be read by its owner alone.
+    /// No path, or `-`, is standard output. A new file can be read by its owner alone, and one that
+    /// replaces another takes its owner and mode.
     pub fn create(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path.filter(|path| *path != Path::new("-")) else {
             return Ok(Self { file: io::stdout().as_fd().try_clone_to_owned()?.into(), pending: None });
@@ -50,6 +52,15 @@ impl OutputFile {
     pub fn commit(self) -> Result<()> {
         let Some((temporary, path, _shield)) = self.pending else { return Ok(()) };
         let steps = || {
+            // Under another owner or group, the old mode would let other people in.
+            if let Ok(old) = path.metadata()
+                && fchown(&self.file, Some(old.uid()), Some(old.gid())).is_ok()
+            {
+                // With an ACL, the group's bits are a mask, and say nothing of the group.
+                let has_acl = rustix::fs::getxattr(&path, "system.posix_acl_access", &mut [0u8; 0]).is_ok();
+                let mode = old.mode() & if has_acl { 0o700 } else { 0o777 };
+                let _ = self.file.set_permissions(Permissions::from_mode(mode));
+            }
             self.file.sync_all()?;
             temporary.persist(&path)?;
             // A directory may allow writing and not reading.

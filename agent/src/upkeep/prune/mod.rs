@@ -152,8 +152,8 @@ impl Prune<'_> {
             least = least.min(left);
             if self.summary.backups_awaited > 0 || *pack_len < usual / 256 {
                 return Err(Error::Store(StoreError::Full(format!(
-                    "there is no room to repack, and nothing more can be deleted now without it; a few MiB will do: \
-                     {cause}"
+                    "there is no room to repack, and nothing more can be deleted now without it; forget more snapshots, or \
+                     make a few MiB of room ({cause})"
                 ))));
             }
         }
@@ -198,11 +198,19 @@ impl Prune<'_> {
 
     /// The second half of a round. Returns false if it has to be left to a later prune.
     fn settle(&mut self) -> Result<bool> {
+        let mut attempts = 1..ATTEMPTS;
         let survey = loop {
             let Some(leases) = self.await_backups()? else { return Ok(false) };
             let survey = self.look()?;
-            if leases.committed.iter().all(|id| self.mark.snapshots.contains_key(id)) {
-                break survey;
+            match leases.committed.iter().find(|id| !self.mark.snapshots.contains_key(id)) {
+                None => break survey,
+                Some(_) if attempts.next().is_some() => {}
+                Some(id) => {
+                    let key = id.key();
+                    return Err(Error::Failed(format!(
+                        "the store has {key} and does not list it, so the prune has stopped"
+                    )));
+                }
             }
         };
         let verdict = proof::judge(&survey, &self.mark, &self.log.record, self.monitor)?;
@@ -284,14 +292,25 @@ impl Prune<'_> {
 
     /// Marks, and stops unless it is known what every snapshot needs.
     fn look(&mut self) -> Result<Survey> {
+        let mut held = self.repository.holds()?;
         let survey = self.mark.update(&self.repository, self.monitor)?;
-        match self.mark.unreadable.first() {
-            None => Ok(survey),
-            Some((id, error)) => Err(Error::Failed(format!(
+        if let Some((id, error)) = self.mark.unreadable.first() {
+            return Err(Error::Failed(format!(
                 "cannot tell what snapshot {id:.8} needs, so the prune has stopped: {error}. Run `coffer check`, \
                  or give the snapshot up with `coffer forget {id:.8}`"
-            ))),
+            )));
         }
+        // A snapshot that was held before and after the mark was not forgotten, but lost, and may be found again.
+        held.retain(|id| !self.mark.snapshots.contains_key(id));
+        if !held.is_empty()
+            && let Some(id) = self.repository.holds()?.intersection(&held).min()
+        {
+            return Err(Error::Failed(format!(
+                "snapshot {id:.8} is held and missing, so the prune has stopped. Bring it back from a copy of the \
+                 repository, or give it up with `coffer hold --release {id:.8}`"
+            )));
+        }
+        Ok(survey)
     }
 
     fn plan(&mut self, survey: &Survey, usage: &Usage, leases: &Open) -> Plan {

@@ -70,8 +70,20 @@ pub fn decide(
                 newest.reasons.push(if partial { "newest" } else { "newest complete" });
             }
         }
+        keep_other_users(decisions, now);
     }
     all
+}
+
+/// Two users of one host may give their jobs one name. The backups of one must not push out the last of the other.
+fn keep_other_users(decisions: &mut [Decision], now: &Zoned) {
+    let mut seen = HashSet::new();
+    for Decision { snapshot, reasons, .. } in decisions.iter_mut().rev() {
+        let counts = snapshot.job.is_some() && snapshot.time <= now.timestamp() && !snapshot.is_partial();
+        if counts && seen.insert(&snapshot.username) && reasons.is_empty() {
+            reasons.push("newest of its user");
+        }
+    }
 }
 
 /// The places in `times`, newest first, that each rule keeps.

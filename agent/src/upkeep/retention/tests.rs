@@ -154,3 +154,15 @@ fn any_policy_is_stable_and_blind_to_partial_and_future_snapshots() {
         assert_eq!(good(&once).last(), good(&all).last(), "seed {seed}");
     }
 }
+
+#[test]
+fn a_job_of_the_same_name_does_not_push_out_the_last_backup_of_another_user() {
+    let of = |user: &str, day: u8| Snapshot {
+        job: Some("home".into()),
+        username: user.into(),
+        ..at(&format!("2020-01-0{day}T00:00Z"))
+    };
+    let snapshots = [of("a", 1), of("a", 2), of("b", 3), of("b", 4)];
+    let reasons = reasons_with(&snapshots, &keep(|keep| keep.last = Some(1)), &[]);
+    assert_eq!(reasons, ["", "newest of its user", "", "last"]);
+}

@@ -1,7 +1,7 @@
 //! Every object of a repository is deleted, emptied, cut and bit-flipped in turn.
 
 use coffer_common::compression::Compression;
-use coffer_common::store::{Key, Kind, Store};
+use coffer_common::store::{Key, Kind, Store, StoreError};
 
 use super::scene::{PATIENT, Scene, THOROUGH, begin};
 use crate::error::Result;
@@ -9,9 +9,9 @@ use crate::monitor::Monitor;
 use crate::read::Reader;
 use crate::repository::snapshots::Filter;
 use crate::repository::{Credential, Locked, Repository};
-use crate::testing::password;
+use crate::testing::{Call, password, watch};
 use crate::upkeep::check::ReadData;
-use crate::upkeep::{forget, prune};
+use crate::upkeep::{check, forget, prune, repair};
 
 const SOURCES: [&[u8]; 3] = [&[0, 1, 2, 3, 4, 5, 6], &[0, 1, 2, 3, 20, 21], &[0, 1, 30]];
 
@@ -127,7 +127,7 @@ fn try_damage(start: &Scene, key: &Key, damage: Damage) {
     // A prune may refuse, but takes nothing that could still be read.
     let pruned = scene.clone();
     let _ = prune::run(&pruned.repository, &THOROUGH, &Monitor::silent());
-    if !(key.kind() == Kind::Snapshots && damage == Damage::Deleted) {
+    if !(key.kind() == Kind::Snapshots && is_invisible) {
         assert_eq!(readable_files(&pruned), readable_files(&scene), "{context}");
     }
     heal(&scene, key, context);
@@ -193,6 +193,37 @@ fn the_report_names_each_hurt_file_and_repair_saves_the_rest_of_the_pack() {
 }
 
 #[test]
+fn a_held_snapshot_that_was_mislaid_is_whole_when_it_comes_back() {
+    let scene = Scene::new(true);
+    let id = scene.backup(&[0, 1, 2]);
+    scene.repository.hold(id).unwrap();
+    let bytes = scene.store.read(&id.key(), None).unwrap();
+    scene.store.delete(&id.key()).unwrap();
+    let refusal = prune::run(&scene.repository, &THOROUGH, &Monitor::silent()).unwrap_err();
+    assert!(refusal.to_string().contains("held and missing"));
+    scene.store.create(&id.key(), bytes.into()).unwrap();
+    assert_eq!(scene.restore_all().unwrap(), 1);
+}
+
+#[test]
+fn an_object_that_is_only_out_of_reach_is_never_given_up() {
+    let start = furnished(true);
+    for key in [Kind::Snapshots, Kind::Packs, Kind::Index].into_iter().flat_map(|kind| start.keys(kind)) {
+        let (scene, closed) = (start.clone(), key.clone());
+        let repository = scene.through(watch(scene.store.clone(), move |call| match call {
+            Call::Read(key, _) if key == closed => Err(StoreError::Failed("permission denied".into())),
+            _ => Ok(()),
+        }));
+        let (monitor, name) = (Monitor::silent(), [key.name().to_owned()]);
+        assert!(check::run(&repository, ReadData::All, &monitor).is_err(), "{key}");
+        assert!(forget::by_name(&repository, &name, &Filter::default(), false, &monitor).is_err(), "{key}");
+        let _ = (repair::run(&repository, true, &monitor), prune::run(&repository, &THOROUGH, &monitor));
+        assert!(scene.repository.prune_state().unwrap().1.quarantined.is_empty(), "{key}");
+        assert_eq!(scene.restore_all().unwrap(), SOURCES.len(), "{key}");
+    }
+}
+
+#[test]
 fn the_parts_of_a_subset_cover_every_pack_once() {
     let scene = Scene::with_garbage();
     scene.rewrite(&scene.pack_of(8), |bytes| bytes[100] ^= 1);
@@ -207,8 +238,7 @@ fn the_parts_of_a_subset_cover_every_pack_once() {
 #[test]
 fn a_prune_that_sleeps_through_the_loss_and_repair_of_its_record_takes_nothing() {
     let scene = Scene::with_garbage();
-    let is_deleting =
-        |call: &_| matches!(call, crate::testing::Call::Delete(key) if key.kind() == Kind::Packs);
+    let is_deleting = |call: &_| matches!(call, Call::Delete(key) if key.kind() == Kind::Packs);
     let sleeper = scene.stalled(is_deleting, |scene| {
         scene.keys(Kind::Prune).iter().for_each(|key| scene.rewrite(key, Vec::clear));
         assert!(begin(&scene.repository).is_err_and(|error| error.to_string().contains("coffer repair")));

@@ -155,7 +155,11 @@ fn act(world: &World, role: Role, repository: &Repository, rng: &mut Rng) -> Res
         Role::Prune => {
             let max_unused = if rng.u8(..4) == 0 { MaxUnused::Share(1.0) } else { MaxUnused::Bytes(0) };
             let options = prune::Options { max_unused, ..if rng.bool() { THOROUGH } else { PATIENT } };
-            prune::run(repository, &options, &monitor)?;
+            match prune::run(repository, &options, &monitor) {
+                // The marker of a hold that has lost to a forget looks like that until it is taken back.
+                Err(Error::Failed(cause)) if cause.contains("held and missing") => {}
+                pruned => _ = pruned?,
+            }
         }
         Role::Repair => _ = repair::run(repository, false, &monitor)?,
         Role::Check => {

@@ -120,7 +120,12 @@ impl Bucket {
 
     /// Copies within the service. Returns false when there is nothing at `from`.
     pub async fn copy(&self, from: &str, to: &str) -> Result<bool, StoreError> {
-        Ok(found(self.client.copy(&self.locate(from)?, &self.locate(to)?).await)?.is_some())
+        let copied = found(self.client.copy(&self.locate(from)?, &self.locate(to)?).await)?.is_some();
+        // A copy can fail with status 200 and an error as its body, and the client knows only some of those.
+        if copied && self.stat(to).await?.is_none() {
+            return Err(StoreError::Transient(format!("{} failed to copy {from}", self.address)));
+        }
+        Ok(copied)
     }
 
     /// Removes an object, if it is there.
