@@ -156,6 +156,6 @@ fn copy_heals_a_snapshot_that_the_destination_has_and_cannot_restore() {
     assert_eq!(lines.iter().rfind(|line| line["message_type"] == "status").unwrap()["percent"], 100.0);
     crate::fixture_tree::damage_largest_pack(&sandbox.path("second"));
     agent("-r second repair").ok().says("copy --heal");
-    agent("copy --to second --heal").ok().prints("1 already there");
+    agent("copy --to second --heal").ok().prints("1 already there").says("coffer check");
     agent("-r second check --read-data").ok().prints("checked 1 snapshot ");
 }

@@ -14,7 +14,24 @@ fn init_refuses_a_directory_that_holds_other_files() {
     sandbox.write("repo/photos/a", "mine");
     sandbox.coffer(["init"]).exits(2).says("photos is in the way");
     fs::rename(sandbox.path("repo/photos"), sandbox.path("repo/lost+found")).unwrap();
+    sandbox.write("repo/keys/id_rsa", "mine");
+    sandbox.coffer(["init"]).exits(2).says("id_rsa is in the way");
+    fs::remove_file(sandbox.path("repo/keys/id_rsa")).unwrap();
     sandbox.coffer(["init"]).ok();
+}
+
+#[test]
+fn a_spare_copy_of_the_config_hides_nothing() {
+    let sandbox = unencrypted();
+    for path in ["data/spare/keys/a", "data/mixed/packs/b", "data/mixed/letter"] {
+        sandbox.write(path, "mine");
+    }
+    for directory in ["data/spare", "data/mixed"] {
+        fs::copy(sandbox.path("repo/config"), sandbox.path(directory).join("config")).unwrap();
+    }
+    backup(&sandbox, &[]);
+    plain(&sandbox, ["restore", "latest", "--target", "out"]).ok();
+    assert_eq!(files_under(sandbox.restored("out", "data")), files_under(sandbox.path("data")));
 }
 
 #[test]
@@ -26,6 +43,12 @@ fn other_files_in_the_cache_directory_are_backed_up() {
     }
     plain(&sandbox, ["restore", "latest", "--target", "out"]).ok();
     assert_eq!(files_under(sandbox.restored("out", "data")), [std::path::Path::new("cache/precious")]);
+    fs::remove_dir_all(sandbox.path("data/cache")).unwrap();
+    fs::create_dir(sandbox.path("data/cache")).unwrap();
+    let place = format!("latest:{}", sandbox.path("data").display());
+    plain(&sandbox, ["restore", &place, "--target", "data", "--cache-dir", "data/cache"])
+        .ok()
+        .says("cache is coffer's own directory");
 }
 
 #[test]
@@ -93,6 +116,7 @@ fn a_repository_behind_a_server_on_this_machine_is_neither_saved_nor_deleted() {
         server.coffer(&login, command.iter().copied()).ok();
     }
     assert!(!server.coffer(&login, ["ls", "latest"]).ok().stdout.contains("repos/me"));
+    server.coffer(&login, ["backup", "srv", "-n", "-v"]).ok().prints("repos/me (coffer's repository");
     let first = server.coffer(&login, ["snapshots", "--json"]).ok().json()[0]["id"].clone();
     let place = format!("{}:{}", first.as_str().unwrap(), sandbox.path("srv").display());
     server.coffer(&login, ["restore", &place, "--delete", "-t", "srv/anywhere/repos/me"]).exits(2);

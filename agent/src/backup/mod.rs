@@ -54,9 +54,10 @@ pub fn run(
     monitor: &Monitor,
 ) -> Result<Summary> {
     let sources = Sources::resolve(source, options, monitor)?;
-    let job = Job { sources: &sources, options, monitor, time: options.time.unwrap_or_else(Timestamp::now) };
+    let time = options.time.unwrap_or_else(Timestamp::now);
+    let job = Job { sources: &sources, destinations, options, monitor, time };
     if options.dry_run {
-        return job.rehearse(destinations);
+        return job.rehearse();
     }
     let mut outcomes: Vec<Option<Result<Stored>>> = vec![None; destinations.len()];
     let mut counts = Counts::default();
@@ -87,6 +88,7 @@ pub fn run(
 #[derive(Clone, Copy)]
 struct Job<'a> {
     sources: &'a Sources,
+    destinations: &'a [Repository],
     options: &'a Options,
     monitor: &'a Monitor,
     time: Timestamp,
@@ -265,9 +267,9 @@ impl Job<'_> {
     }
 
     /// A dry run: it reads no file and writes nothing.
-    fn rehearse(self, destinations: &[Repository]) -> Result<Summary> {
+    fn rehearse(self) -> Result<Summary> {
         let mut known = Vec::new();
-        for repository in destinations {
+        for repository in self.destinations {
             self.marks(repository, None)?;
             known.push((
                 Changes::new(repository, self),

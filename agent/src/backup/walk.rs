@@ -16,6 +16,7 @@ use super::rules::Rules;
 use super::sources::{Origin, Planned};
 use crate::format::tree::{Coverage, MAX_DEPTH, Metadata, Node};
 use crate::monitor::Event;
+use crate::repository::on_disk;
 use crate::system::xattrs::Holder;
 use crate::system::{Names, OpenDirectory, Status};
 
@@ -206,7 +207,8 @@ impl<F: FnMut(Item) -> bool> Walker<'_, F> {
     }
 
     fn is_destination(&self, directory: &OpenDirectory, names: &Names) -> bool {
-        names.contains(b"config") && self.pass.writers.iter().any(|to| to.repository.is_stored_in(directory))
+        names.iter().all(|(name, _)| on_disk::belongs(name))
+            && self.pass.job.destinations.iter().any(|repository| repository.is_stored_in(directory))
     }
 
     fn open(&self, place: &Place) -> io::Result<(Place, Metadata, Names)> {

@@ -6,18 +6,15 @@ pub mod holds;
 mod keys;
 pub mod lease;
 mod lost_config;
+pub mod on_disk;
 pub mod snapshots;
 
-use std::fs::File;
-use std::io::Read;
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
 use coffer_common::compression::Compression;
 use coffer_common::crypto::{Cost, Password, random};
 use coffer_common::store::{Key, Kind, Store, StoreError};
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, Stat};
 
 use self::cache::Cache;
 pub use self::keys::KeyInfo;
@@ -176,21 +173,6 @@ impl Repository {
     /// Keeps a cache under `directory`, which several repositories may share.
     pub fn with_cache(self, directory: &Path) -> Self {
         Self { cache: Cache::new(directory, self.config.id), ..self }
-    }
-
-    /// Whether `directory` holds this repository. That also finds it in the data of a server on this machine.
-    pub fn is_stored_in(&self, directory: impl AsFd) -> bool {
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let matches = |stat: Stat| {
-            let (config, mut stored) = (self.config.encode(), Vec::new());
-            FileType::from_raw_mode(stat.st_mode) == FileType::RegularFile
-                && stat.st_size == config.len() as i64
-                && rustix::fs::openat(&directory, "config", flags, Mode::empty()).is_ok_and(|file| {
-                    File::from(file).take(config.len() as u64).read_to_end(&mut stored).is_ok()
-                        && stored == config
-                })
-        };
-        rustix::fs::statat(&directory, "config", AtFlags::SYMLINK_NOFOLLOW).is_ok_and(matches)
     }
 
     pub fn keyring(&self) -> &Keyring {

@@ -7,12 +7,13 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
+use coffer_common::escape;
 use rustix::fs::{AtFlags, FileType, Mode};
 
 use super::metadata::Subject;
 use super::{Context, Counted};
 use crate::format::tree::Metadata;
-use crate::monitor::Action;
+use crate::monitor::{Action, Event};
 use crate::parallel::lock;
 use crate::system::xattrs::{DEFAULT_ACL, Holder};
 use crate::system::{OpenDirectory, Status};
@@ -82,6 +83,8 @@ impl<'a> Directory<'a> {
                 return Err(io::Error::other("it is the repository, and is left as it is"));
             }
             if context.own_directories.contains(&status.inode) {
+                let text = format!("{} is coffer's own directory, and is left as it is", escape::path(&path));
+                context.monitor.report(Event::Warning(&text));
                 return Ok(None);
             }
             let mut directory = Self::new(context, path, Some(handle), false);

@@ -45,6 +45,11 @@ impl DirStore {
             StoreError::Full(text) => {
                 StoreError::Full(format!("{text}; free some space, or forget and prune"))
             }
+            StoreError::Failed(text) if error.kind() == io::ErrorKind::PermissionDenied => {
+                StoreError::Failed(format!(
+                    "{text}; if another user wrote to the repository, chown its files"
+                ))
+            }
             error => error,
         }
     }

@@ -78,10 +78,11 @@ impl Args {
         }
         drop(copier);
         let (Tally { copied, present, stored, problems }, elapsed) = (tally, progress.finish());
-        if self.heal && stored == 0 {
-            context
-                .console
-                .note("nothing is known to be lost there; to find damage, run `coffer repair` on it first");
+        if self.heal {
+            context.console.note(
+                "only what `coffer repair` found lost, and this repository has, is healed; \
+                 run `coffer check` on the destination to see what is still hurt",
+            );
         }
         let text = format!(
             "{} copied, {present} already there; {} stored",
