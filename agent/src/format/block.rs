@@ -1,6 +1,7 @@
 //! A block's compression: one byte that names the codec, then a gzip member, a zstd frame or the bytes.
 
 use coffer_common::compression::Compression;
+use zstd::zstd_safe::{CCtx, CParameter, DCtx};
 
 use super::Fault;
 
@@ -17,13 +18,13 @@ const SAMPLE_SLICE_LEN: usize = 8 << 10;
 enum Codec {
     None,
     Gzip(libdeflater::Compressor),
-    Zstd(zstd::zstd_safe::CCtx<'static>, i32),
+    Zstd(CCtx<'static>),
 }
 
 /// Compresses blocks, and keeps its buffers between them.
 pub struct BlockEncoder {
     codec: Codec,
-    sampler: zstd::zstd_safe::CCtx<'static>,
+    sampler: CCtx<'static>,
     sample: Vec<u8>,
     output: Vec<u8>,
 }
@@ -49,7 +50,7 @@ impl BlockEncoder {
             Compression::Gzip(level) => Codec::Gzip(libdeflater::Compressor::new(
                 libdeflater::CompressionLvl::new(level.into()).unwrap_or_default(),
             )),
-            Compression::Zstd(level) => Codec::Zstd(Default::default(), level.into()),
+            Compression::Zstd(level) => Codec::Zstd(zstd_context(level.into())),
         };
         Self { codec, sampler: Default::default(), sample: Vec::new(), output: Vec::new() }
     }
@@ -62,7 +63,7 @@ impl BlockEncoder {
         let output = &mut self.output[..plain.len()];
         let compressed = match &mut self.codec {
             Codec::Gzip(gzip) if !hopeless => gzip.gzip_compress(plain, output).ok().map(|len| (GZIP, len)),
-            Codec::Zstd(zstd, level) => zstd.compress(output, plain, *level).ok().map(|len| (ZSTD, len)),
+            Codec::Zstd(zstd) => zstd.compress2(output, plain).ok().map(|len| (ZSTD, len)),
             _ => None,
         };
         match compressed {
@@ -90,11 +91,24 @@ impl BlockEncoder {
     }
 }
 
+fn zstd_context(level: i32) -> CCtx<'static> {
+    let mut parameters = vec![CParameter::CompressionLevel(level)];
+    if level == zstd::DEFAULT_COMPRESSION_LEVEL {
+        // Tables of a quarter the usual size stay in a core's cache beside the block, and cost little space.
+        parameters.extend([CParameter::HashLog(15), CParameter::ChainLog(14)]);
+    }
+    let mut context = CCtx::default();
+    for parameter in parameters {
+        context.set_parameter(parameter).expect("zstd clamps the level, and takes tables of this size");
+    }
+    context
+}
+
 /// Decompresses blocks, and keeps its buffers between them.
 #[derive(Default)]
 pub struct BlockDecoder {
     gzip: libdeflater::Decompressor,
-    zstd: zstd::zstd_safe::DCtx<'static>,
+    zstd: DCtx<'static>,
     output: Vec<u8>,
 }
 
@@ -156,5 +170,16 @@ mod tests {
         assert_eq!(encoder.encode(&plain[..4096].repeat(256)).codec, GZIP);
         plain[700_000..].fill(0);
         assert_eq!(encoder.encode(&plain).codec, GZIP);
+    }
+
+    #[test]
+    fn zstd_finds_a_distant_repeat_with_small_tables_too() {
+        let mut half = vec![0; 1 << 19];
+        fastrand::Rng::with_seed(3).fill(&mut half);
+        let plain = half.repeat(2);
+        for level in [3, 4, 19] {
+            let stored = BlockEncoder::new(Compression::Zstd(level)).encode(&plain).payload.len();
+            assert!(stored < half.len() * 11 / 10, "level {level} stored {stored} bytes");
+        }
     }
 }
