@@ -102,7 +102,7 @@ def main() -> None:
                         tool.stop()
     report(samples)
     for tool in tools:
-        if isinstance(tool, CofferServer):
+        if isinstance(tool, CofferServer) and tool.server_peak_mib:
             print(f"{tool.name}: the server's peak memory was {tool.server_peak_mib:.0f} MiB")
     print(*sorted({tool.version() for tool in tools}), sep="\n")
     if {"linux", "tar"} & set(args.work):
