@@ -35,6 +35,16 @@ pub struct Listing {
     pub packs: HashMap<PackId, u64>,
 }
 
+impl Listing {
+    /// Each read holds its object twice, as stored and as decoded. Those that describe packs of tiny files
+    /// are several times the usual size, so fewer of them are read side by side.
+    fn index_reads_at_once(&self) -> usize {
+        const BYTES_AT_ONCE: u64 = 32 << 20;
+        let largest = self.index.iter().map(|(_, entry)| entry.size).fold(1, u64::max);
+        (BYTES_AT_ONCE / largest).max(2) as usize
+    }
+}
+
 /// What a scan saw.
 pub struct Catalog {
     pub listing: Listing,
@@ -84,7 +94,7 @@ impl Repository {
             let mut vanished = false;
             parallel::for_each(
                 &unread,
-                self.tuning.requests,
+                listing.index_reads_at_once().min(self.tuning.requests),
                 |key| self.read_index(key),
                 |key, entries| {
                     match entries {
@@ -190,4 +200,15 @@ impl Repository {
             }
         }
     }
+}
+
+#[test]
+fn fewer_index_objects_are_read_at_once_when_one_is_large() {
+    let at_once = |sizes: &[u64]| {
+        let entry = |&size| Entry { name: String::new(), size, time: std::time::UNIX_EPOCH };
+        let index = sizes.iter().map(|size| (Key::config(), entry(size))).collect();
+        Listing { index, packs: HashMap::new() }.index_reads_at_once()
+    };
+    assert!([&[][..], &[0], &[100, 3 << 20]].into_iter().all(|sizes| at_once(sizes) >= 8));
+    assert_eq!([at_once(&[100, 14 << 20]), at_once(&[u64::MAX])], [2, 2]);
 }
