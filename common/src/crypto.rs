@@ -2,6 +2,7 @@
 
 use aes_gcm::aead::{AeadInOut, KeyInit};
 use aes_gcm::{Aes256Gcm, Nonce, Tag};
+use rayon::iter::ParallelExtend;
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
@@ -93,13 +94,20 @@ pub struct Cost {
     pub lanes: u32,
 }
 
-/// Stored Argon2id parameters are outside what this program will run.
+/// Why Argon2id did not run.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "it asks for Argon2id with {} KiB, {} passes and {} lanes; the limits are 1 GiB, 16 passes and 64 lanes",
-    .0.memory_kib, .0.passes, .0.lanes
-)]
-pub struct BadCost(pub Cost);
+#[non_exhaustive]
+pub enum BadCost {
+    /// The stored parameters are outside what this program will run.
+    #[error(
+        "it asks for Argon2id with {} KiB, {} passes and {} lanes; the limits are 1 GiB, 16 passes and 64 lanes",
+        .0.memory_kib, .0.passes, .0.lanes
+    )]
+    Absurd(Cost),
+    /// They are fine, and the memory was refused.
+    #[error("Argon2id needs {} MiB of memory for the password, and this process cannot get it", .0.memory_kib >> 10)]
+    NoMemory(Cost),
+}
 
 impl Cost {
     /// What everything new is protected with: the second recommendation of RFC 9106.
@@ -108,18 +116,26 @@ impl Cost {
     /// Stretches `password` into a key. Absurd costs are refused before anything is allocated.
     pub fn derive(self, password: &Password, salt: &[u8; 16]) -> Result<SecretKey, BadCost> {
         if self.memory_kib > 1024 * 1024 || self.passes > 16 || self.lanes > 64 {
-            return Err(BadCost(self));
+            return Err(BadCost::Absurd(self));
         }
         let mut key = SecretKey::default();
         argon2::Params::new(self.memory_kib, self.passes, self.lanes, Some(key.len()))
-            .and_then(|params| argon2id(params).hash_password_into(password.0.as_bytes(), salt, &mut *key))
-            .map_err(|_| BadCost(self))?;
+            .and_then(|params| argon2id(params, password.0.as_bytes(), salt, &mut key))
+            .map_err(|error| match error {
+                argon2::Error::OutOfMemory => BadCost::NoMemory(self),
+                _ => BadCost::Absurd(self),
+            })?;
         Ok(key)
     }
 }
 
-fn argon2id(params: argon2::Params) -> argon2::Argon2<'static> {
+fn argon2id(params: argon2::Params, password: &[u8], salt: &[u8], key: &mut [u8; 32]) -> argon2::Result<()> {
+    // The first touch of this memory is a third of the time, and the crate would leave it to one core.
+    let mut memory = Vec::new();
+    memory.try_reserve_exact(params.block_count()).map_err(|_| argon2::Error::OutOfMemory)?;
+    memory.par_extend(rayon::iter::repeat_n(argon2::Block::default(), params.block_count()));
     argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, params)
+        .hash_password_into_with_memory(password, salt, key, memory)
 }
 
 #[cfg(test)]
@@ -146,7 +162,7 @@ mod tests {
     fn argon2id_matches_the_published_vector() {
         let mut key = [0; 32];
         let params = argon2::Params::new(1 << 16, 2, 1, Some(32)).unwrap();
-        argon2id(params).hash_password_into(b"password", b"somesalt", &mut key).unwrap();
+        argon2id(params, b"password", b"somesalt", &mut key).unwrap();
         assert_eq!(hex::encode(key), "09316115d5cf24ed5a15a31a3ba326e5cf32edc24702987c02b6566f61913cf7");
     }
 

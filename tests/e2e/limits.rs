@@ -176,3 +176,14 @@ fn absurd_argon2_costs_are_refused_in_key_files_and_sealed_files() {
         refuses(&["open", "sealed"]);
     }
 }
+
+#[test]
+fn too_little_memory_for_the_password_is_not_called_damage() {
+    let sandbox = Sandbox::with_repository();
+    sandbox.write("sealed", sandbox.coffer(["seal"]).stdin("text").ok().bytes);
+    for args in [&["snapshots"][..], &["open", "sealed"], &["seal", "sealed"], &["init", "-r", "other"]] {
+        let refusal = capped(&sandbox, 48, args).env("COFFER_PASSWORD", PASSWORD).exits(1);
+        assert!(!refusal.stderr.contains("damaged"), "{}", refusal.stderr);
+        refusal.says("needs 64 MiB of memory");
+    }
+}

@@ -1,6 +1,6 @@
 //! An object in `keys/`: the repository's keys, wrapped under one password.
 
-use coffer_common::crypto::{Cipher, Cost, Password, random};
+use coffer_common::crypto::{BadCost, Cipher, Cost, Password, random};
 use coffer_common::store::Key;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -24,7 +24,7 @@ pub struct KeyFile {
 impl KeyFile {
     pub fn wrap(keys: &Keys, password: &Password, cost: Cost) -> Result<Self> {
         let (salt, repository) = (random(), keys.keyring.repository);
-        let secret = cost.derive(password, &salt).map_err(|error| Error::Usage(error.to_string()))?;
+        let secret = cost.derive(password, &salt).map_err(|error| Error::Failed(error.to_string()))?;
         let mut keyring = keys.encode().to_vec();
         let tag = Cipher::new(&secret).seal(0, &repository.0, &mut keyring);
         keyring.extend(tag);
@@ -33,10 +33,10 @@ impl KeyFile {
 
     /// The keys, or nothing when this file belongs to another password.
     pub fn unwrap(&self, key: &Key, password: &Password) -> Result<Option<Keys>> {
-        let secret = self
-            .argon2id
-            .derive(password, &self.salt)
-            .map_err(|error| Error::Damaged { object: key.clone(), cause: error.to_string() })?;
+        let secret = self.argon2id.derive(password, &self.salt).map_err(|error| match error {
+            BadCost::Absurd(_) => Error::Damaged { object: key.clone(), cause: error.to_string() },
+            _ => Error::Failed(error.to_string()),
+        })?;
         let mut sealed = Zeroizing::new(self.keyring.clone());
         match Cipher::new(&secret).open(0, &self.repository.0, &mut sealed) {
             Ok(plain) => Keys::decode(plain).map(Some).map_err(|fault| fault.at(key)),
