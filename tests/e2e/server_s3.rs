@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coffer_common::store::{ConnectOptions, Key, Kind, Store, StoreError, connect, suite};
+use coffer_common::store::{Bucket, ConnectOptions, Key, Kind, Store, StoreError, connect, suite};
 
 use crate::fixture_proxy::{Fault, Proxy};
 use crate::fixture_server::{Server, assert_restores, put};
@@ -57,7 +57,27 @@ fn a_services_refusals_are_named() {
     }
 }
 
-/// The stores read their keys from the environment, so the test starts itself again under the script.
+/// The trash removes an object once it is copied. The stores read their keys from the environment, so the
+/// test starts itself again with them.
+#[test]
+fn a_copy_that_fails_with_status_200_is_an_error() {
+    if std::env::var("AWS_SECRET_ACCESS_KEY").as_deref() == Ok("test-secret") {
+        let bucket = Bucket::open(&"s3://bucket/r".parse().unwrap(), &ConnectOptions::default()).unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let error = runtime.block_on(bucket.copy("from", "to")).unwrap_err();
+        return assert!(error.to_string().contains("failed to copy from"), "{error}");
+    }
+    let service = Proxy::start(0, |line, _| match line.starts_with("PUT") {
+        true => Fault::Answer("200 OK", "<Error><Code>ServiceUnavailable</Code></Error>"),
+        false => Fault::Answer("404 Not Found", ""),
+    });
+    let sandbox = Sandbox::new();
+    let again = sandbox.program(std::env::current_exe().unwrap().to_str().unwrap());
+    with_service(again.arg("a_copy_that_fails_with_status_200"), service.port).ok();
+    assert_eq!(service.count("PUT /bucket/r/to"), 1);
+}
+
+/// This too starts itself again, under the script.
 #[test]
 #[ignore = "needs Ceph"]
 fn everything_works_on_ceph() {
