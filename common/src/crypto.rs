@@ -104,8 +104,8 @@ pub enum BadCost {
         .0.memory_kib, .0.passes, .0.lanes
     )]
     Absurd(Cost),
-    /// They are fine, and the memory was refused.
-    #[error("Argon2id needs {} MiB of memory for the password, and this process cannot get it", .0.memory_kib >> 10)]
+    /// They are fine, and the memory or a thread was refused.
+    #[error("Argon2id needs {} MiB of memory and a few threads, and this process cannot get them", .0.memory_kib >> 10)]
     NoMemory(Cost),
 }
 
@@ -130,12 +130,20 @@ impl Cost {
 }
 
 fn argon2id(params: argon2::Params, password: &[u8], salt: &[u8], key: &mut [u8; 32]) -> argon2::Result<()> {
-    // The first touch of this memory is a third of the time, and the crate would leave it to one core.
+    // The crate would use rayon's global pool, which panics when a thread is refused.
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(params.p_cost() as usize);
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+    let pool = pool.map_err(|_| argon2::Error::OutOfMemory)?;
+    // A thread needs a little memory to start, so all must have started before the rest is taken.
+    pool.broadcast(|_| ());
     let mut memory = Vec::new();
     memory.try_reserve_exact(params.block_count()).map_err(|_| argon2::Error::OutOfMemory)?;
-    memory.par_extend(rayon::iter::repeat_n(argon2::Block::default(), params.block_count()));
-    argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, params)
-        .hash_password_into_with_memory(password, salt, key, memory)
+    pool.install(|| {
+        // The first touch of this memory is a third of the time, and the crate would leave it to one core.
+        memory.par_extend(rayon::iter::repeat_n(argon2::Block::default(), params.block_count()));
+        argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, params)
+            .hash_password_into_with_memory(password, salt, key, memory)
+    })
 }
 
 #[cfg(test)]

@@ -54,7 +54,7 @@ pub fn run(
     monitor: &Monitor,
 ) -> Result<Summary> {
     // The first call sleeps in the kernel, which it can do while the index is read.
-    thread::spawn(crate::system::descriptor_budget);
+    let _ = thread::Builder::new().spawn(crate::system::descriptor_budget);
     let sources = Sources::resolve(source, options, monitor)?;
     let time = options.time.unwrap_or_else(Timestamp::now);
     let job = Job { sources: &sources, destinations, options, monitor, time };

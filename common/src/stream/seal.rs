@@ -7,7 +7,7 @@ use zeroize::Zeroizing;
 
 use super::compress::cut_at_end;
 use super::{Fuse, Stage, StreamError, invalid};
-use crate::crypto::{self, Cipher, Cost, Password, SecretKey, TAG_LEN};
+use crate::crypto::{self, BadCost, Cipher, Cost, Password, SecretKey, TAG_LEN};
 
 /// How a sealed stream begins.
 pub const SEALED_MAGIC: [u8; 8] = *b"COFFSEAL";
@@ -41,9 +41,10 @@ impl Secret<'_> {
 
     fn cipher(self, cost: Cost, salt: &[u8; 16]) -> io::Result<Cipher> {
         let master = match self {
-            Self::Password(password) => {
-                cost.derive(password, salt).map_err(|bad| invalid(bad.to_string()))?
-            }
+            Self::Password(password) => cost.derive(password, salt).map_err(|bad| match bad {
+                BadCost::Absurd(_) => invalid(bad.to_string()),
+                BadCost::NoMemory(_) => io::Error::new(io::ErrorKind::OutOfMemory, bad),
+            })?,
             Self::Key(key) => SecretKey::new(*key),
         };
         let material = Zeroizing::new([&master[..], salt].concat());
