@@ -55,8 +55,8 @@ def median(samples: Sequence[Sample]) -> Sample:
 
 
 def size_mb(directory: Path) -> float:
-    """The lengths of all files below it. Hidden ones hold no data: coffer keeps a reserve of space in one."""
-    return sum(p.stat().st_size for p in directory.rglob("[!.]*") if p.is_file()) / 1e6
+    """The lengths of all files below it, so coffer's reserve of 1 MiB counts too."""
+    return sum(p.stat().st_size for p in directory.rglob("*") if p.is_file()) / 1e6
 
 
 def remove(*paths: Path) -> None:
