@@ -188,8 +188,7 @@ fn too_little_memory_for_the_password_is_not_called_damage() {
     }
     // Around here the memory fits, and the threads' stacks may not.
     for mib in 65..75 {
-        let run = capped(&sandbox, mib, &["snapshots"]).env("COFFER_PASSWORD", PASSWORD);
-        let output = run.into_command().output().unwrap();
-        assert!(matches!(output.status.code(), Some(0 | 1)), "{mib} MiB: {output:?}");
+        let outcome = capped(&sandbox, mib, &["snapshots"]).env("COFFER_PASSWORD", PASSWORD).run();
+        assert!(matches!(outcome.code, Some(0 | 1)), "{mib} MiB: {:?}\n{}", outcome.code, outcome.stderr);
     }
 }
